@@ -1,0 +1,1 @@
+"""From contours and CT numbers to solids, partial volumes, the body outline and densities."""

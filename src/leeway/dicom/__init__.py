@@ -1,0 +1,1 @@
+"""Reading and writing DICOM. Read tolerantly, write strictly."""

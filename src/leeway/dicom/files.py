@@ -1,0 +1,203 @@
+"""Finding the DICOM objects in a folder, a zip or a file. They are told apart by SOP class, never by name."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+import pydicom
+from pydicom import Dataset, uid
+from pydicom.dataelem import RawDataElement
+from pydicom.filereader import read_partial
+
+from leeway.dicom.elements import DAMAGE, DamageError, reading, text
+from leeway.model.errors import InputError
+
+MAX_FILES = 50_000
+MAX_FILE_BYTES = 1024**3
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+_LAST_HEADER_GROUP = 0x0028
+
+
+class Kind(Enum):
+    CT = "CT"
+    STRUCTURES = "RTSTRUCT"
+    PLAN = "RTPLAN"
+    DOSE = "RTDOSE"
+
+
+_KIND_OF_CLASS = {
+    uid.CTImageStorage: Kind.CT,
+    uid.RTStructureSetStorage: Kind.STRUCTURES,
+    uid.RTPlanStorage: Kind.PLAN,
+    uid.RTIonPlanStorage: Kind.PLAN,
+    uid.RTDoseStorage: Kind.DOSE,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class DicomFile:
+    name: str
+    kind: Kind
+    header: Dataset
+    opener: Callable[[], IO[bytes]]
+
+    @property
+    def uid(self) -> str:
+        return text(self.header, "SOPInstanceUID")
+
+    @contextmanager
+    def read(self) -> Iterator[Dataset]:
+        """The whole dataset. Damage that shows inside the block becomes an error that names this file."""
+        with reading(self.name):
+            with self.opener() as stream:
+                dataset = pydicom.dcmread(io.BytesIO(stream.read(MAX_FILE_BYTES)), force=True)
+            for tag in list(dataset.keys())[-1:]:
+                last = dataset.get_item(tag)
+                if isinstance(last, RawDataElement) and len(last.value or b"") < last.length < _UNDEFINED_LENGTH:
+                    raise DamageError("it is cut short")
+            if "TransferSyntaxUID" not in dataset.file_meta:
+                implicit, little_endian = dataset.original_encoding
+                explicit = uid.ExplicitVRLittleEndian if little_endian else uid.ExplicitVRBigEndian
+                dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+            yield dataset
+
+
+@dataclass
+class Inventory:
+    """`ignored` maps a file's name to the reason. `result_folders` hold earlier results of Leeway."""
+
+    path: Path
+    files: list[DicomFile] = field(default_factory=list)
+    ignored: dict[str, str] = field(default_factory=dict)
+    result_folders: list[PurePosixPath] = field(default_factory=list)
+
+    def of_kind(self, kind: Kind) -> list[DicomFile]:
+        return [file for file in self.files if file.kind is kind]
+
+    def is_result(self, file: DicomFile) -> bool:
+        return any(PurePosixPath(file.name).is_relative_to(folder) for folder in self.result_folders)
+
+
+@contextmanager
+def scan(path: Path) -> Iterator[Inventory]:
+    """List what is there. The files can be read until the block ends."""
+    inventory = Inventory(path)
+    first_with_uid: dict[str, DicomFile] = {}
+    with _members(path) as members:
+        if len(members) > MAX_FILES:
+            raise InputError(f'"{path}" holds more than {MAX_FILES} files. Give the folder of one patient.')
+        for name, size, opener in members:
+            found = _identify(name, size, opener)
+            if isinstance(found, str):
+                inventory.ignored[name] = found
+                if PurePosixPath(name).name == "result.json" and _is_result_file(opener):
+                    inventory.result_folders.append(PurePosixPath(name).parent)
+            elif (first := first_with_uid.setdefault(found.uid, found)) is not found and _is_copy(found, first):
+                inventory.ignored[name] = f"a duplicate of {first.name}"
+            else:
+                inventory.files.append(found)
+        yield inventory
+
+
+_Member = tuple[str, int, Callable[[], IO[bytes]]]
+
+
+@contextmanager
+def _members(path: Path) -> Iterator[list[_Member]]:
+    """A zip is read in place, so none of its names ever becomes a path."""
+    try:
+        if path.is_dir():
+            members, archive = list(_walk(path)), None
+        elif not path.is_file():
+            raise InputError(f'There is no folder or file "{path}". Check the path.')
+        elif path.suffix.lower() == ".zip" or (zipfile.is_zipfile(path) and _starts_with(path, b"PK")):
+            archive = zipfile.ZipFile(path)
+            entries = sorted((e for e in archive.infolist() if not e.is_dir()), key=lambda entry: entry.filename)
+            if any(entry.flag_bits & 1 for entry in entries):
+                raise InputError(f'"{path}" is encrypted. Unpack it, and give the folder.')
+            members = [(entry.filename, entry.file_size, partial(archive.open, entry)) for entry in entries]
+        else:
+            members, archive = [(path.name, path.stat().st_size, partial(path.open, "rb"))], None
+    except zipfile.BadZipFile:
+        raise InputError(f'"{path}" is not a whole zip file. Download or pack it again.') from None
+    except OSError as cause:
+        raise InputError(f'Cannot open "{cause.filename or path}": {cause.strerror}. Check the path.') from None
+    try:
+        yield members
+    finally:
+        if archive is not None:
+            archive.close()
+
+
+def _starts_with(path: Path, magic: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(magic)) == magic
+
+
+def _walk(root: Path) -> Iterator[_Member]:
+    def fail(error: OSError) -> None:
+        raise error
+
+    visited, count = set(), 0
+    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
+        if count > MAX_FILES or Path(folder).resolve() in visited:
+            subfolders.clear()
+            continue
+        visited.add(Path(folder).resolve())
+        subfolders.sort()
+        for path in (Path(folder, name) for name in sorted(names)):
+            if path.is_file():
+                count += 1
+                yield path.relative_to(root).as_posix(), path.stat().st_size, partial(path.open, "rb")
+
+
+def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | str:
+    """The file, or the reason to ignore it."""
+    if size > MAX_FILE_BYTES:
+        return f"larger than {MAX_FILE_BYTES // 1024**3} GiB"
+    with reading(name), opener() as stream:
+        start = stream.read(132)
+        has_preamble = start[128:] == b"DICM"
+        if not has_preamble and start[:2] not in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
+            return "not DICOM"
+        stream.seek(0)
+        try:
+            header = read_partial(stream, lambda tag, *_: tag.group > _LAST_HEADER_GROUP, force=True)  # type: ignore[arg-type]
+            sop_class = uid.UID(text(header, "SOPClassUID") or text(header.file_meta, "MediaStorageSOPClassUID"))
+        except DAMAGE:
+            if has_preamble:
+                raise
+            return "not DICOM"
+        if sop_class not in _KIND_OF_CLASS:
+            return f"of the unused class {sop_class.name}" if sop_class else "not DICOM"
+        if "LOCALIZER" in text(header, "ImageType"):
+            return "a scout image"
+        if not text(header, "SOPInstanceUID"):
+            raise DamageError("SOPInstanceUID is missing")
+        return DicomFile(name, _KIND_OF_CLASS[sop_class], header, opener)
+
+
+def _is_copy(file: DicomFile, first: DicomFile) -> bool:
+    """Anonymizers and editors reuse UIDs, so a shared UID alone does not make a duplicate."""
+    if file.kind is not first.kind:
+        return False
+    if file.kind is Kind.CT:
+        return all(text(file.header, k) == text(first.header, k) for k in ("SeriesInstanceUID", "ImagePositionPatient"))
+    with file.read() as one, first.read() as other:
+        return Dataset(one) == Dataset(other)
+
+
+def _is_result_file(opener: Callable[[], IO[bytes]]) -> bool:
+    try:
+        with opener() as stream:
+            return "uncertainty_sets" in json.loads(stream.read(10**7))
+    except DAMAGE:
+        return False

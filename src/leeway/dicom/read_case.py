@@ -1,0 +1,115 @@
+"""Linking the files of a case: plan to structure set to CT."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from leeway.dicom.elements import reading, text
+from leeway.dicom.files import DicomFile, Inventory, Kind, scan
+from leeway.dicom.header import Source
+from leeway.dicom.read_ct import patient_position_of, read_ct
+from leeway.dicom.read_plan import plan_links, read_plan
+from leeway.dicom.read_structures import read_structures, structure_links
+from leeway.model.case import Case
+from leeway.model.errors import InputError
+
+_MOST_NAMES_LISTED = 8
+
+
+def read_case(path: Path, warnings: list[str]) -> tuple[Case, Source]:
+    """The case, and what files written for it must refer to."""
+    with scan(path) as inventory:
+        series = ct_series(inventory)
+        if not series:
+            raise InputError(f'There is no CT in "{path}". {_contents(inventory)} Give a folder or zip with the CT.')
+        plan_file = _plan_file(inventory)
+        structure_file = _structure_file(inventory, plan_file)
+        ct_files = ct_files_for(structure_file, series)
+        ct_hu = read_ct(ct_files, warnings)
+        structures = read_structures(structure_file, ct_hu.grid.z_mm, warnings)
+        scanned_position = patient_position_of(ct_files[0])
+        plan = None
+        if plan_file is not None:
+            _check_same_frame(plan_file, structure_file, ct_files[0])
+            plan = read_plan(plan_file, scanned_position or "HFS", warnings)
+        position = plan.beams[0].geometry.patient_position if plan and plan.beams else scanned_position
+        if position is None:
+            warnings.append("The CT gives no patient position. Head first supine is assumed.")
+        elif scanned_position not in (None, position):
+            warnings.append(f"The patient was scanned {scanned_position} and is treated {position}, as the plan says.")
+        with reading(ct_files[0].name):
+            source = Source.of(ct_files[0].header, structure_file.uid)
+        return Case(ct_hu, position or "HFS", structures, plan), source
+
+
+def ct_series(inventory: Inventory) -> dict[str, list[DicomFile]]:
+    series: dict[str, list[DicomFile]] = {}
+    for file in inventory.of_kind(Kind.CT):
+        series.setdefault(text(file.header, "SeriesInstanceUID"), []).append(file)
+    return series
+
+
+def frame_of(file: DicomFile) -> str:
+    return text(file.header, "FrameOfReferenceUID")
+
+
+def ct_files_for(structure_file: DicomFile, series: dict[str, list[DicomFile]]) -> list[DicomFile]:
+    links = structure_links(structure_file)
+    in_frame = {uid: files for uid, files in series.items() if links.frame_uids == {frame_of(files[0])}}
+    if not in_frame:
+        raise InputError(
+            f'The structure set "{structure_file.name}" is in another frame of reference than the CT '
+            f"({_names([files[0] for files in series.values()])}). Export the CT that the contours were drawn on."
+        )
+    fitting = [files for uid, files in in_frame.items() if uid in links.series_uids] or list(in_frame.values())
+    if len(fitting) > 1:
+        raise InputError(
+            f'Several CT series fit the structure set "{structure_file.name}": those with '
+            f"{_names([files[0] for files in fitting])}. Keep one of them in the folder."
+        )
+    return fitting[0]
+
+
+def _plan_file(inventory: Inventory) -> DicomFile | None:
+    plans = [file for file in inventory.of_kind(Kind.PLAN) if not _is_our_result(file, inventory)]
+    if len(plans) > 1:
+        raise InputError(f'There are several plans in "{inventory.path}": {_names(plans)}. Keep one of them, or none.')
+    return plans[0] if plans else None
+
+
+def _is_our_result(file: DicomFile, inventory: Inventory) -> bool:
+    return inventory.is_result(file) and text(file.header, "SeriesDescription").startswith("Leeway")
+
+
+def _structure_file(inventory: Inventory, plan_file: DicomFile | None) -> DicomFile:
+    candidates = inventory.of_kind(Kind.STRUCTURES)
+    if not candidates:
+        raise InputError(f'There is no RTSTRUCT in "{inventory.path}". {_contents(inventory)} Add the structure set.')
+    if plan_file is not None:
+        referenced = plan_links(plan_file).structure_set_uids
+        candidates = [file for file in candidates if file.uid in referenced] or candidates
+    if len(candidates) > 1:
+        raise InputError(
+            f'There are several structure sets in "{inventory.path}": {_names(candidates)}. Keep one of them.'
+        )
+    return candidates[0]
+
+
+def _check_same_frame(plan_file: DicomFile, structure_file: DicomFile, ct_file: DicomFile) -> None:
+    frame = frame_of(plan_file)
+    if frame != frame_of(ct_file) and (frame or structure_file.uid not in plan_links(plan_file).structure_set_uids):
+        raise InputError(
+            f'The plan "{plan_file.name}" is not in the frame of reference of the CT ("{ct_file.name}"). '
+            "Remove the plan to use the default beams, or export it with its own CT."
+        )
+
+
+def _names(files: Sequence[DicomFile]) -> str:
+    more = len(files) - _MOST_NAMES_LISTED
+    return ", ".join(f'"{file.name}"' for file in files[:_MOST_NAMES_LISTED]) + (f" and {more} more" * (more > 0))
+
+
+def _contents(inventory: Inventory) -> str:
+    counts = [f"{count} {kind.value}" for kind in Kind if (count := len(inventory.of_kind(kind)))]
+    if inventory.ignored:
+        counts.append(f"{len(inventory.ignored)} other")
+    return f"Files found: {', '.join(counts)}." if counts else "It is empty."

@@ -1,0 +1,93 @@
+"""Reading a CT series. Each slice's own position and rescale count; SliceThickness does not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leeway.dicom.elements import DamageError, number, numbers, optional_number, reading, text
+from leeway.dicom.files import DicomFile
+from leeway.dicom.planes import plane_directions, stack_to_volume
+from leeway.model.arrays import Floats
+from leeway.model.errors import InputError
+from leeway.model.geometry import PATIENT_POSITIONS
+from leeway.model.grid import Volume
+
+AIR_HU = -1000.0
+_SAME_POSITION_MM = 0.05
+_SAME_IN_PLANE_MM = 0.25
+_MISSING_SLICE_RATIO = 1.7
+
+
+def slice_positions_mm(files: Sequence[DicomFile]) -> Floats:
+    """The position (x, y, z) of each file's first pixel."""
+    positions = []
+    for file in files:
+        with reading(file.name):
+            positions.append(numbers(file.header, "ImagePositionPatient", 3))
+    return np.array(positions)
+
+
+def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> Volume:
+    positions_mm = slice_positions_mm(files)
+    order = np.argsort(positions_mm[:, 2], kind="stable")
+    files, positions_mm = [files[index] for index in order], positions_mm[order]
+    _check_stacking(files, positions_mm, warnings)
+    with reading(files[0].name):
+        layout = _layout(files[0])
+    stack = None
+    for index, file in enumerate(files):
+        with file.read() as dataset:
+            if not np.allclose(_layout(file), layout, atol=1e-4):
+                raise InputError(
+                    f'The CT slices "{files[0].name}" and "{file.name}" differ in size, spacing or orientation. '
+                    "Keep one reconstruction in the folder."
+                )
+            if "PixelData" not in dataset:
+                raise DamageError("it has no pixel data")
+            stored = dataset.pixel_array
+            if stack is None:
+                stack = np.empty((len(files), *stored.shape), dtype=np.float32)
+            stack[index] = stored * np.float32(number(dataset, "RescaleSlope")) + number(dataset, "RescaleIntercept")
+            if "PixelPaddingValue" in dataset and (padding := optional_number(dataset, "PixelPaddingValue")) is not None:
+                stack[index][stored == padding] = AIR_HU
+    assert stack is not None
+    np.maximum(stack, AIR_HU, out=stack)
+    with reading(files[0].name):
+        directions = plane_directions(files[0].header, files[0].name)
+        return stack_to_volume(files[0].header, directions, positions_mm[:, 2], stack)
+
+
+def patient_position_of(file: DicomFile) -> str | None:
+    position = text(file.header, "PatientPosition").upper()
+    if position and position not in PATIENT_POSITIONS:
+        raise InputError(
+            f'"{file.name}" has the patient position {position}. Leeway knows {", ".join(PATIENT_POSITIONS)}.'
+        )
+    return position or None
+
+
+def _layout(file: DicomFile) -> Floats:
+    header = file.header
+    size = number(header, "Rows"), number(header, "Columns")
+    return np.concatenate([size, numbers(header, "PixelSpacing", 2), plane_directions(header, file.name).ravel()])
+
+
+def _check_stacking(files: Sequence[DicomFile], positions_mm: Floats, warnings: list[str]) -> None:
+    if len(files) < 2:
+        raise InputError(f'The CT has one slice only, "{files[0].name}". Export the whole series.')
+    steps_mm = np.diff(positions_mm[:, 2])
+    if steps_mm.min() < _SAME_POSITION_MM:
+        index = int(steps_mm.argmin())
+        raise InputError(
+            f'The CT slices "{files[index].name}" and "{files[index + 1].name}" both lie at z = '
+            f"{positions_mm[index, 2]:g} mm. Keep one phase or reconstruction in the folder."
+        )
+    if np.ptp(positions_mm[:, :2], axis=0).max() > _SAME_IN_PLANE_MM:
+        raise InputError(
+            f'The slices of the CT with "{files[0].name}" are not stacked straight, as after a gantry tilt. '
+            "Resample the CT to axial slices along the patient axes."
+        )
+    beside_mm = np.pad(steps_mm, 1, mode="reflect") if len(steps_mm) > 1 else np.repeat(steps_mm, 3)
+    for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(beside_mm[:-2], beside_mm[2:])):
+        low, high = positions_mm[index : index + 2, 2]
+        warnings.append(f"The CT lacks slices between z = {low:g} and {high:g} mm. Those on either side fill the gap.")

@@ -1,0 +1,119 @@
+"""Reading an RT Structure Set. Contours are placed by their coordinates, and joined to names by ROI number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydicom import Dataset
+
+from leeway.dicom.elements import DamageError, items, number, optional_number, optional_numbers, text
+from leeway.dicom.files import DicomFile
+from leeway.model.arrays import Floats
+from leeway.model.errors import InputError
+from leeway.model.structure import ContourPlane, Structure, slice_distances
+
+_SAME_PLANE_MM = 0.06
+_FARTHEST_MM = 10_000.0
+
+
+@dataclass(frozen=True)
+class StructureLinks:
+    label: str
+    frame_uids: frozenset[str]
+    series_uids: frozenset[str]
+
+
+def structure_links(file: DicomFile) -> StructureLinks:
+    with file.read() as dataset:
+        frames = items(dataset, "ReferencedFrameOfReferenceSequence")
+        frame_uids = {text(roi, "ReferencedFrameOfReferenceUID") for roi in items(dataset, "StructureSetROISequence")}
+        frame_uids = frame_uids - {""} or {text(item, "FrameOfReferenceUID") for item in (*frames, dataset)}
+        series_uids = {
+            text(series, "SeriesInstanceUID")
+            for frame in frames
+            for study in items(frame, "RTReferencedStudySequence")
+            for series in items(study, "RTReferencedSeriesSequence")
+        }
+        return StructureLinks(text(dataset, "StructureSetLabel"), frozenset(frame_uids - {""}), frozenset(series_uids))
+
+
+def read_structures(file: DicomFile, slices_z_mm: Floats | None, warnings: list[str]) -> tuple[Structure, ...]:
+    """All ROIs, empty ones too. Without a CT's `slices_z_mm`, the slice spacing is read off the contours."""
+    with file.read() as dataset:
+        if "ROIContourSequence" not in dataset:
+            raise DamageError("ROIContourSequence is missing")
+        contours: dict[float, list[Dataset]] = {}
+        for item in items(dataset, "ROIContourSequence"):
+            contours.setdefault(number(item, "ReferencedROINumber"), []).extend(items(item, "ContourSequence"))
+        observed = {optional_number(o, "ReferencedROINumber"): o for o in items(dataset, "RTROIObservationsSequence")}
+        names = {
+            number(roi, "ROINumber"): text(roi, "ROIName") or f"ROI {number(roi, 'ROINumber'):g}"
+            for roi in items(dataset, "StructureSetROISequence")
+        }
+        if len(names) != len(items(dataset, "StructureSetROISequence")):
+            raise DamageError("two ROIs have the same ROINumber")
+        planes = {key: _planes(name, contours.get(key, []), warnings) for key, name in names.items()}
+        if slices_z_mm is None:
+            slices_z_mm = _slices_from_contours(list(planes.values()))
+        return tuple(
+            _structure(name, planes[key], observed.get(key, Dataset()), slices_z_mm)
+            for key, name in names.items()
+        )
+
+
+def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[ContourPlane, ...]:
+    polygons = []
+    for contour in contours:
+        data = optional_numbers(contour, "ContourData")
+        shape = text(contour, "ContourGeometricType").upper()
+        if data is not None and (len(data) % 3 or np.abs(data).max() > _FARTHEST_MM):
+            raise DamageError(f'a contour of "{name}" is not a list of points in the patient')
+        if data is not None and len(data) >= 9 and shape in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", ""):
+            polygons.append(data.reshape(-1, 3))
+    if any(np.ptp(polygon[:, 2]) > 2 * _SAME_PLANE_MM for polygon in polygons):
+        warnings.append(f'The ROI "{name}" is not drawn in axial planes, so it counts as empty.')
+        return ()
+    groups: list[tuple[float, list[Floats]]] = []
+    for polygon in sorted(polygons, key=lambda points: points[0, 2]):
+        if not groups or polygon[0, 2] - groups[-1][0] > _SAME_PLANE_MM:
+            groups.append((float(polygon[0, 2]), []))
+        # By the even-odd rule a contour stored twice would cancel itself.
+        if np.ptp(polygon[:, :2], axis=0).all() and not any(np.array_equal(polygon[:, :2], p) for p in groups[-1][1]):
+            groups[-1][1].append(np.ascontiguousarray(polygon[:, :2]))
+    return tuple(ContourPlane(z_mm, tuple(group)) for z_mm, group in groups if group)
+
+
+def _slices_from_contours(rois: list[tuple[ContourPlane, ...]]) -> Floats | None:
+    """Two slices at the step that is most common between contours."""
+    steps = [np.diff([plane.z_mm for plane in planes]) for planes in rois if len(planes) > 1]
+    if not steps:
+        return None
+    values, counts = np.unique(np.round(np.concatenate(steps), 2), return_counts=True)
+    return np.array([0.0, values[counts.argmax()]])
+
+
+def _structure(
+    name: str, planes: tuple[ContourPlane, ...], observation: Dataset, slices_z_mm: Floats | None
+) -> Structure:
+    if not planes:
+        return Structure(name, (), (), (), text(observation, "RTROIInterpretedType").upper())
+    if slices_z_mm is None:
+        raise InputError(f'The ROI "{name}" lies in one plane, so its thickness is unknown. Give its CT as well.')
+    planes_z_mm = np.array([plane.z_mm for plane in planes])
+    below_mm, above_mm = map(np.array, slice_distances(planes_z_mm, slices_z_mm))
+    if len(planes) > 1:
+        # An ROI's own steps win where they are finer than the slices, or so regular that they cannot be gaps.
+        steps_mm = np.diff(planes_z_mm)
+        regular = np.isclose(steps_mm[1:], steps_mm[:-1], rtol=0.02)
+        own = np.append(regular, False) | np.append(False, regular) | (steps_mm < 1.5 * above_mm[:-1])
+        above_mm[:-1][own] = below_mm[1:][own] = steps_mm[own]
+        below_mm[0], above_mm[-1] = min(below_mm[0], steps_mm[0]), min(above_mm[-1], steps_mm[-1])
+    properties = {
+        text(item, "ROIPhysicalProperty").upper(): optional_number(item, "ROIPhysicalPropertyValue")
+        for item in items(observation, "ROIPhysicalPropertiesSequence")
+    }
+    density = next((v for v in map(properties.get, ("REL_ELEC_DENSITY", "REL_MASS_DENSITY")) if v is not None), None)
+    stopping_power = properties.get("REL_STOP_RATIO")
+    if any(value is not None and not 0 <= value <= 25 for value in (density, stopping_power)):
+        raise DamageError(f'the density override of "{name}" lies outside 0 to 25')
+    kind = text(observation, "RTROIInterpretedType").upper()
+    return Structure(name, planes, tuple(below_mm.tolist()), tuple(above_mm.tolist()), kind, density, stopping_power)

@@ -1,0 +1,1 @@
+"""Ray tracing, beam's-eye dose tables and the look-ups in them."""

@@ -1,0 +1,1 @@
+"""Dose-volume histograms, goals and sampled setup errors."""

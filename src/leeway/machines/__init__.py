@@ -1,0 +1,1 @@
+"""Beam models and their files."""

@@ -1,0 +1,21 @@
+"""The machine file, format 1."""
+
+from pathlib import Path
+
+from leeway.machines.photon import PhotonMachine
+from leeway.machines.proton import ProtonMachine
+from leeway.model.plan import Modality
+from leeway.model.toml_file import TomlFile, locate
+
+FORMAT = 1
+DEFAULT_MACHINE = {Modality.PHOTON: "generic-6mv", Modality.PROTON: "generic-proton"}
+BUILTIN_FOLDER = Path(__file__).parent / "builtin"
+
+Machine = PhotonMachine | ProtonMachine
+
+
+def load_machine(name_or_path: str | Path) -> Machine:
+    file = TomlFile(locate(name_or_path, BUILTIN_FOLDER, "machine"), "machine file", FORMAT)
+    if file.content.get("modality") == Modality.PROTON:
+        return file.parse(ProtonMachine)
+    return file.parse(PhotonMachine)

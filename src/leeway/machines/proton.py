@@ -1,0 +1,122 @@
+"""A scanned proton beam: its source, and its pencil beam in water."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
+
+from leeway.machines.fields import Ascending, MachineName, NonNegative, Positive, check_same_length
+from leeway.model.arrays import Floats
+from leeway.model.toml_file import Table
+
+GY_MM2_PER_MEV_CM2_G = 1.602176634e-8
+_STEP_MM = 0.1
+_REFERENCE_RANGE_MM = 150.0
+
+
+class Source(Table):
+    """One entry per nominal energy. `range_spread_mm` comes from the energy spread; spots are in air at isocentre."""
+
+    energy_mev: Ascending
+    range_mm: Ascending
+    range_spread_mm: tuple[NonNegative, ...]
+    spot_sigma_mm: tuple[Positive, ...]
+    protons_per_mu: tuple[Positive, ...]
+
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        check_same_length(**dict(self))
+        return self
+
+    def at(self, column: tuple[float, ...], energy_mev: Floats) -> Floats:
+        return PchipInterpolator(self.energy_mev, column)(energy_mev)
+
+    def energy_for(self, range_mm: Floats) -> Floats:
+        return PchipInterpolator(self.range_mm, self.energy_mev)(range_mm)
+
+
+class BraggCurve(Table):
+    """Bortfeld's curve (Med. Phys. 24, 2024, 1997), with a build-up of the nuclear term.
+
+    With residual range r in mm and range R, before straggling, in MeV cm2/g per proton:
+    (stopping r^(exponent-1) + nuclear r^exponent (1 - buildup exp(-z / (buildup_length R)))) / (1 + loss_per_mm R).
+    """
+
+    exponent: float = Field(gt=0.3, lt=0.9)
+    stopping: Positive
+    nuclear: NonNegative
+    loss_per_mm: NonNegative
+    buildup: float = Field(ge=0, le=1)
+    buildup_length: Positive
+    straggling: Positive
+
+    def at(self, depth_mm: Floats, range_mm: float, range_spread_mm: float) -> Floats:
+        """The laterally integrated dose, in MeV cm2/g per proton."""
+        sigma_mm = float(np.hypot(self.straggling * range_mm**0.935, range_spread_mm))
+        # Bins end exactly at the range, where the stopping term is singular but integrable.
+        steps = np.arange(np.ceil(range_mm / _STEP_MM) + 6 * sigma_mm // _STEP_MM, -6 * sigma_mm // _STEP_MM, -1)
+        edges_mm = np.maximum(steps * _STEP_MM, 0)
+        residual_mm, z_mm = (edges_mm[1:] + edges_mm[:-1]) / 2, range_mm - (steps[1:] + 0.5) * _STEP_MM
+        stopping = -self.stopping * np.diff(edges_mm**self.exponent) / (self.exponent * _STEP_MM)
+        built_up = 1 - self.buildup * np.exp(-z_mm / (self.buildup_length * range_mm))
+        sharp = (stopping + self.nuclear * residual_mm**self.exponent * built_up) / (1 + self.loss_per_mm * range_mm)
+        return np.interp(depth_mm, z_mm, gaussian_filter1d(sharp, sigma_mm / _STEP_MM, mode="nearest"), right=0.0)
+
+
+class Growth(Table):
+    """scale (R / 150 mm)^with_range t^with_depth (1 - fade t^8), where t is depth over range R, at most 1."""
+
+    scale: NonNegative
+    with_range: float
+    with_depth: NonNegative
+    fade: float = Field(0.0, ge=0, le=1)
+
+    def at(self, depth_mm: Floats, range_mm: float) -> Floats:
+        t = np.clip(depth_mm / range_mm, 0, 1)
+        size = self.scale * (range_mm / _REFERENCE_RANGE_MM) ** self.with_range
+        return size * t**self.with_depth * (1 - self.fade * t**8)
+
+
+class Halo(Table):
+    share: Growth
+    sigma_mm: Growth
+
+
+class Spread(Table):
+    """The lateral profile in water, without the spot: a Gaussian core from multiple scattering, and nuclear halos."""
+
+    core_sigma_mm: Growth
+    halos: tuple[Halo, ...]
+
+    def at(self, depth_mm: Floats, range_mm: float, spot_sigma_mm: float) -> tuple[Floats, Floats]:
+        """Shares and widths, each (depth, Gaussian), with the spot included."""
+        core_mm = np.hypot(spot_sigma_mm, self.core_sigma_mm.at(depth_mm, range_mm))
+        shares = [halo.share.at(depth_mm, range_mm) for halo in self.halos]
+        sigmas_mm = [np.hypot(core_mm, halo.sigma_mm.at(depth_mm, range_mm)) for halo in self.halos]
+        return np.column_stack([np.ones_like(core_mm) - sum(shares), *shares]), np.column_stack([core_mm, *sigmas_mm])
+
+
+class ProtonMachine(Table):
+    format: Literal[1]
+    modality: Literal["proton"]
+    name: MachineName
+    description: str = ""
+    sad_mm: tuple[Positive, Positive]
+    max_half_field_mm: tuple[Positive, Positive]
+    rbe: Positive
+    source: Source
+    bragg_curve: BraggCurve
+    spread: Spread
+
+    def pencil_beam(self, energy_mev: float, depth_mm: Floats) -> tuple[Floats, Floats]:
+        """One MU as Gaussians: their integrals in Gy mm2, physical dose, and their widths. Each is (depth, Gaussian)."""
+        source = self.source
+        range_mm, spread_mm, spot_mm, protons = (
+            float(source.at(column, np.array(energy_mev)))
+            for column in (source.range_mm, source.range_spread_mm, source.spot_sigma_mm, source.protons_per_mu)
+        )
+        shares, sigmas_mm = self.spread.at(depth_mm, range_mm, spot_mm)
+        integral = self.bragg_curve.at(depth_mm, range_mm, spread_mm) * protons * GY_MM2_PER_MEV_CM2_G
+        return integral[:, None] * shares, sigmas_mm

@@ -1,0 +1,1 @@
+"""Frozen values that every other package shares. Positions are DICOM patient coordinates (LPS) in mm."""

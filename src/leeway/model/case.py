@@ -1,0 +1,15 @@
+"""One patient, ready to be planned."""
+
+from dataclasses import dataclass
+
+from leeway.model.grid import Volume
+from leeway.model.plan import Plan
+from leeway.model.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    ct_hu: Volume
+    patient_position: str
+    structures: tuple[Structure, ...]
+    plan: Plan | None = None

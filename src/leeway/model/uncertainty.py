@@ -1,0 +1,104 @@
+"""Setup errors, the sets that hold them, and scenarios.
+
+A shift moves the isocentre; the patient stays fixed. An anterior shift is thus the patient lying more posterior.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, StrEnum
+
+import numpy as np
+
+from leeway.model.arrays import Floats, Vector, vector
+
+NO_SHIFT: Vector = (0.0, 0.0, 0.0)
+
+
+class Direction(Enum):
+    """The six directions, in the order of the paper's alpha: +x, -x, +y, -y, +z, -z."""
+
+    LEFT = 0
+    RIGHT = 1
+    POSTERIOR = 2
+    ANTERIOR = 3
+    SUPERIOR = 4
+    INFERIOR = 5
+
+    @property
+    def axis(self) -> int:
+        return self.value // 2
+
+    @property
+    def opposite(self) -> "Direction":
+        return Direction(self.value ^ 1)
+
+    @property
+    def unit(self) -> Vector:
+        return vector(np.eye(3)[self.axis] * (-1 if self.value % 2 else 1))
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+class Axes(StrEnum):
+    ALL = "all"
+    AP = "ap"
+
+    @property
+    def directions(self) -> tuple[Direction, ...]:
+        """The directions in play, in the order that users read them."""
+        ap = (Direction.ANTERIOR, Direction.POSTERIOR)
+        if self is Axes.AP:
+            return ap
+        return (Direction.LEFT, Direction.RIGHT, *ap, Direction.SUPERIOR, Direction.INFERIOR)
+
+
+@dataclass(frozen=True)
+class SetupError:
+    """A normal distribution, truncated to the ellipsoid with the half-axes `bound_mm`. Both are (x, y, z)."""
+
+    axes: Axes = Axes.ALL
+    sigma_mm: Vector = (5.0, 5.0, 5.0)
+    bound_mm: Vector = (10.0, 10.0, 10.0)
+
+    @property
+    def limits_mm(self) -> Floats:
+        """The largest distance in each `Direction`: the paper's alpha-bar, and zero off the axes in play."""
+        return np.array([self.bound_mm[d.axis] if d in self.axes.directions else 0.0 for d in Direction])
+
+
+def octant_of(points: Floats) -> np.ndarray:
+    """For each coordinate of (..., 3) points, the index of the `Direction` whose distance bounds it."""
+    return 2 * np.arange(3) + (points < 0)
+
+
+@dataclass(frozen=True)
+class UncertaintySet:
+    """The paper's U(alpha): one ellipsoid octant per sign pattern. `distances_mm` is indexed by `Direction`."""
+
+    distances_mm: tuple[float, ...]
+
+    def __getitem__(self, direction: Direction) -> float:
+        return self.distances_mm[direction.value]
+
+    def end_mm(self, direction: Direction) -> Vector:
+        return vector(np.multiply(direction.unit, self[direction]))
+
+    def contains(self, shift_mm: Vector) -> bool:
+        shift = np.array(shift_mm)
+        half_axes_mm = np.array(self.distances_mm)[octant_of(shift)]
+        return bool(np.sum((shift / np.maximum(half_axes_mm, 1e-12)) ** 2) <= 1 + 1e-9)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    shift_mm: Vector
+
+
+NOMINAL = Scenario("nominal", NO_SHIFT)
+
+
+def axis_scenarios(sets: dict[str, UncertaintySet], axes: Axes) -> tuple[Scenario, ...]:
+    """The nominal scenario, and the ends of each role's set."""
+    ends = (Scenario(f"{role}-{d}", bounds.end_mm(d)) for role, bounds in sets.items() for d in axes.directions)
+    return (NOMINAL, *ends)

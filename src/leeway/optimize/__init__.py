@@ -1,0 +1,1 @@
+"""The uncertainty-set optimization of Fredriksson, Forsgren and Hårdemark, Med. Phys. 42, 3992 (2015)."""

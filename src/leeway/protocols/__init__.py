@@ -1,0 +1,1 @@
+"""Protocol files, and the matching of their roles to a case's ROIs."""
