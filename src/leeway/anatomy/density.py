@@ -9,7 +9,7 @@ from leeway.anatomy.polygons import fill, slab_reach_mm
 from leeway.anatomy.solid import solid_of
 from leeway.anatomy.voxels import partial_volumes
 from leeway.model.arrays import Floats
-from leeway.model.grid import GRID_SPACING_MM, Grid, Volume, cell_edges
+from leeway.model.grid import Grid, Volume, cell_edges
 from leeway.model.plan import Modality
 from leeway.model.structure import Structure
 
@@ -37,15 +37,13 @@ STOPPING_POWER = Calibration((-999, -90, -45, 0, 100, 350, 3000), (0.001, 0.95, 
 
 
 def medium_of(
-    ct_hu: Volume, body: Structure, structures: Sequence[Structure], modality: Modality, warnings: list[str]
+    ct_hu: Volume, body: Structure, structures: Sequence[Structure], grid: Grid, modality: Modality, warnings: list[str]
 ) -> Volume:
-    """Water-equivalent mm per mm on a planning grid around the body: density for photons, stopping power for protons.
+    """Water-equivalent mm per mm on a planning grid: density for photons, stopping power for protons.
 
     Outside the body is vacuum, except in ROIs with a density override.
     """
     overridden = _overridden(structures, warnings)
-    bounds_mm = np.vstack([structure.bounds_mm for structure in (body, *overridden)])
-    grid = Grid.covering(bounds_mm.min(axis=0) - 2 * GRID_SPACING_MM, bounds_mm.max(axis=0) + 2 * GRID_SPACING_MM)
     calibration = MASS_DENSITY if modality is Modality.PHOTON else STOPPING_POWER
     values = _averaged(ct_hu, body, calibration, grid, warnings)
     # The smaller ROI wins where two overlap, as an insert does in a phantom.
@@ -99,7 +97,7 @@ def _overridden(structures: Sequence[Structure], warnings: list[str]) -> list[St
             continue
         if structure.kind == "BOLUS":
             warnings.append(f'The bolus "{structure.name}" is left out: the new beams have none.')
-        elif structure.density_override is not None or structure.stopping_power_override is not None:
+        elif structure.has_override:
             found.append(structure)
         elif structure.kind in ("SUPPORT", "FIXATION"):
             warnings.append(f'"{structure.name}" has no density override, so outside the body it counts as air.')

@@ -50,7 +50,9 @@ class Dvh:
                 return float(np.interp(metric.argument, self.doses_gy, self.volumes_cc)) / cc_per_unit
 
     def _dose_at(self, volume_cc: float) -> float:
-        if volume_cc >= self.volume_cc * (1 - 1e-12):
+        if volume_cc > self.volume_cc * (1 + 1e-9):
+            return 0.0
+        if volume_cc >= self.volume_cc * (1 - 1e-9):
             return float(self.doses_gy[0])
         if volume_cc <= 0:
             return float(self.doses_gy[-1])

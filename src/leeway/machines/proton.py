@@ -52,9 +52,12 @@ class BraggCurve(Table):
     buildup_length: Positive
     straggling: Positive
 
+    def peak_sigma_mm(self, range_mm: Floats | float, range_spread_mm: Floats | float) -> Floats:
+        return np.hypot(self.straggling * range_mm**0.935, range_spread_mm)
+
     def at(self, depth_mm: Floats, range_mm: float, range_spread_mm: float) -> Floats:
         """The laterally integrated dose, in MeV cm2/g per proton."""
-        sigma_mm = float(np.hypot(self.straggling * range_mm**0.935, range_spread_mm))
+        sigma_mm = float(self.peak_sigma_mm(range_mm, range_spread_mm))
         # Bins end exactly at the range, where the stopping term is singular but integrable.
         steps = np.arange(np.ceil(range_mm / _STEP_MM) + 6 * sigma_mm // _STEP_MM, -6 * sigma_mm // _STEP_MM, -1)
         edges_mm = np.maximum(steps * _STEP_MM, 0)

@@ -36,6 +36,10 @@ class Structure:
         return not self.planes
 
     @property
+    def has_override(self) -> bool:
+        return self.density_override is not None or self.stopping_power_override is not None
+
+    @property
     def bounds_mm(self) -> Floats:
         """Rows low and high, columns (x, y, z), end caps included."""
         corners = np.vstack([polygon for plane in self.planes for polygon in plane.polygons_mm])

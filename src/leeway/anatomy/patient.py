@@ -1,0 +1,117 @@
+"""A case made ready for planning: the medium, a solid for each role, and the grid that gets a dose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from leeway.anatomy.density import medium_of
+from leeway.anatomy.outline import outline_body
+from leeway.anatomy.solid import Solid, solid_of
+from leeway.anatomy.voxels import partial_volumes
+from leeway.model.arrays import Floats, Mask
+from leeway.model.case import Case
+from leeway.model.errors import InputError
+from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
+from leeway.model.plan import Modality
+from leeway.model.protocol import BODY, Role
+from leeway.model.structure import Structure
+
+MAX_GRID_VOXELS = 60_000_000
+_OUTSIDE_SHARE_NOTED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Roi:
+    """A role with the ROI that plays it."""
+
+    role: Role
+    structure: Structure
+    solid: Solid
+
+
+@dataclass(frozen=True, eq=False)
+class Patient:
+    """`rois` holds the roles that have an ROI, the body among them. `tissue` marks the medium's voxels in any of them."""
+
+    medium: Volume
+    tissue: Mask
+    rois: Mapping[str, Roi]
+
+    @property
+    def targets(self) -> list[Roi]:
+        return [roi for roi in self.rois.values() if roi.role.is_target]
+
+    @property
+    def robust(self) -> list[Roi]:
+        return [roi for roi in self.rois.values() if roi.role.is_robust]
+
+    def dose_mask(self, grid: Grid) -> Mask:
+        """On a part of the medium's grid: the voxels that interpolation inside any ROI reads."""
+        first = np.rint((grid.origin_mm - self.medium.grid.origin_mm) / GRID_SPACING_MM).astype(int)[::-1]
+        box = tuple(slice(start, start + size) for start, size in zip(first, grid.shape, strict=True))
+        return ndimage.maximum_filter(self.tissue[box], size=3)
+
+
+def prepare_patient(
+    case: Case, roles: tuple[Role, ...], matched: Mapping[str, Structure], modality: Modality, warnings: list[str]
+) -> Patient:
+    if BODY not in matched:
+        matched = {**matched, BODY: outline_body(case.ct_hu, case.patient_position)}
+        warnings.append("No ROI plays the body, so it was outlined from the CT. Check the outline in the report.")
+    for role in roles:
+        if role.name in matched:
+            _check_inside_ct(role, matched[role.name], case.ct_hu.grid, warnings)
+    overridden = [s for s in case.structures if s.has_override and not s.is_empty]
+    bounds_mm = np.vstack([structure.bounds_mm for structure in (*matched.values(), *overridden)])
+    grid = _grid_around(bounds_mm)
+    rois = {r.name: Roi(r, matched[r.name], solid_of(matched[r.name])) for r in roles if r.name in matched}
+    body_share = partial_volumes(rois[BODY].solid, grid)
+    tissue = body_share > 0
+    for roi in rois.values():
+        _check_goal_volumes(roi)
+        if roi.role.name != BODY:
+            box = grid.box_around(roi.solid.bounds_mm)
+            share = partial_volumes(roi.solid, grid.crop(box))
+            tissue[box] |= share > 0
+            _check_inside_body(roi, rois[BODY], float(np.maximum(share - body_share[box], 0).sum() / share.sum()), warnings)
+    return Patient(medium_of(case.ct_hu, matched[BODY], case.structures, grid, modality, warnings), tissue, rois)
+
+
+def _grid_around(bounds_mm: Floats) -> Grid:
+    # Ray tracing needs the outer voxels empty, and a CT voxel on the skin can reach a little past the contour.
+    margin_mm = 3 * GRID_SPACING_MM
+    grid = Grid.covering(bounds_mm.min(axis=0) - margin_mm, bounds_mm.max(axis=0) + margin_mm)
+    if np.prod(grid.shape) > MAX_GRID_VOXELS:
+        size = " x ".join(f"{length:.0f}" for length in np.ptp(bounds_mm, axis=0))
+        raise InputError(f"The ROIs span {size} mm, more than any patient. Remove stray contours.")
+    return grid
+
+
+def _check_inside_ct(role: Role, structure: Structure, ct_grid: Grid, warnings: list[str]) -> None:
+    low, high = structure.bounds_mm
+    beyond_mm = np.maximum(ct_grid.bounds_mm[0] - low, high - ct_grid.bounds_mm[1])
+    if (beyond_mm > ct_grid.spacing_mm).any():
+        fault = f'The ROI "{structure.name}" reaches {beyond_mm.max():.0f} mm beyond the CT'
+        if role.is_target:
+            raise InputError(f"{fault}. Export the whole CT that it was drawn on.")
+        warnings.append(f"{fault}. That part counts as air.")
+
+
+def _check_inside_body(roi: Roi, body: Roi, outside_share: float, warnings: list[str]) -> None:
+    fault = f'{outside_share:.0%} of "{roi.structure.name}" lies outside the body "{body.structure.name}"'
+    if roi.role.is_target and outside_share > 0.5:
+        raise InputError(f"{fault}. Choose another body with --roi body=NAME, or have it outlined with --roi body=")
+    if outside_share > _OUTSIDE_SHARE_NOTED:
+        warnings.append(f"{fault}, where the beams see air.")
+
+
+def _check_goal_volumes(roi: Roi) -> None:
+    for goal in roi.role.goals:
+        metric = goal.as_dose_goal().metric
+        if not goal.is_upper and metric.in_cc and metric.argument > roi.solid.volume_cc:
+            raise InputError(
+                f'The goal "{goal}" needs more volume than the {roi.solid.volume_cc:.1f} cc of "{roi.structure.name}". '
+                "Change the goal, or choose another ROI."
+            )

@@ -1,0 +1,47 @@
+"""Trilinear interpolation on a regular grid."""
+
+import numpy as np
+from numba import prange
+
+from leeway.model.arrays import Floats
+from leeway.model.grid import Volume
+from leeway.model.kernels import inline_kernel, parallel_kernel
+
+
+def values_at(volume: Volume, positions_mm: Floats) -> Floats:
+    """The values at (3, n) positions; beyond the outer voxel centres, those of the nearest."""
+    values = np.ascontiguousarray(volume.values, dtype=np.float32)
+    positions_mm = np.ascontiguousarray(positions_mm, dtype=np.float32)
+    return _values_at(values, volume.grid.origin_mm, 1 / volume.grid.spacing_mm, positions_mm)
+
+
+@parallel_kernel
+def _values_at(values: Floats, origin_mm: Floats, voxels_per_mm: Floats, positions_mm: Floats) -> Floats:
+    found = np.empty(positions_mm.shape[1], dtype=np.float32)
+    for n in prange(len(found)):
+        x = (positions_mm[0, n] - origin_mm[0]) * voxels_per_mm[0]
+        y = (positions_mm[1, n] - origin_mm[1]) * voxels_per_mm[1]
+        z = (positions_mm[2, n] - origin_mm[2]) * voxels_per_mm[2]
+        found[n] = trilinear(values, z, y, x)
+    return found
+
+
+@inline_kernel
+def _cell(index: float, nodes: int) -> tuple[np.uint64, np.uint64, float]:
+    index = min(index, nodes - 1.0) if index > 0 else 0.0
+    low = min(int(index), nodes - 2)
+    return np.uint64(low), np.uint64(low + 1), index - low
+
+
+@inline_kernel
+def trilinear(values: Floats, first: float, second: float, third: float) -> float:
+    """The value at a fractional index, which is clamped to the array."""
+    k, next_k, along_k = _cell(first, values.shape[0])
+    j, next_j, along_j = _cell(second, values.shape[1])
+    i, next_i, along_i = _cell(third, values.shape[2])
+    a = values[k, j, i] + along_i * (values[k, j, next_i] - values[k, j, i])
+    b = values[k, next_j, i] + along_i * (values[k, next_j, next_i] - values[k, next_j, i])
+    c = values[next_k, j, i] + along_i * (values[next_k, j, next_i] - values[next_k, j, i])
+    d = values[next_k, next_j, i] + along_i * (values[next_k, next_j, next_i] - values[next_k, next_j, i])
+    near = a + along_j * (b - a)
+    return near + along_k * (c + along_j * (d - c) - near)

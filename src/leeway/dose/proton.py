@@ -1,0 +1,122 @@
+"""A proton beam's table from its spots: T = sum over layers l and k of C_lk(depth) (G_k W_l G_k^T).
+
+A pencil beam's width changes with depth. Written in one fixed set of Gaussians, only its coefficients do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from leeway.dose.table import Axis, Detail, Layout, fading_out
+from leeway.machines.proton import ProtonMachine
+from leeway.model.arrays import Floats
+from leeway.model.errors import InputError
+from leeway.model.geometry import BeamGeometry
+from leeway.model.plan import ProtonBeam
+
+_PENUMBRA_MM = 12.5
+_PEAK_REGION_MM = 15.0
+
+
+class _Steps(NamedTuple):
+    across_mm: tuple[float, float]
+    reach_mm: float
+    nodes_per_peak_sigma: float
+    plateau_mm: float
+    gaussian_ratio: float
+
+
+_STEPS = {
+    Detail.OPTIMIZING: _Steps((2.5, 12.0), 60.0, 1.5, 10.0, 1.55),
+    Detail.WRITTEN: _Steps((1.25, 3.0), 100.0, 4.0, 3.0, 1.3),
+}
+
+
+class SpotLattice(NamedTuple):
+    """Every combination of these is a spot. Arrays on the lattice are (w, u, layer)."""
+
+    w_mm: Floats
+    u_mm: Floats
+    energies_mev: Floats
+
+
+class SpotKernel:
+    """The linear map from MU per fraction on a spot lattice to a table in Gy, weighted by the RBE."""
+
+    def __init__(
+        self, machine: ProtonMachine, geometry: BeamGeometry, lattice: SpotLattice, fractions: int, detail: Detail
+    ) -> None:
+        steps = _STEPS[detail]
+        w, u = (
+            Axis.spanning(
+                (mm[0] - _PENUMBRA_MM, mm[-1] + _PENUMBRA_MM),
+                (mm[0] - steps.reach_mm, mm[-1] + steps.reach_mm),
+                *steps.across_mm,
+            )
+            for mm in lattice[:2]
+        )
+        depth = _depth_axis(machine, lattice.energies_mev, steps)
+        self.layout = Layout(geometry, machine.sad_mm, w, u, depth, ray_spacing_mm=1.25)
+        integrals, sigmas_mm = np.stack([machine.pencil_beam(e, depth.nodes_mm) for e in lattice.energies_mev], axis=1)
+        count = 1 + max(int(np.ceil(np.log(sigmas_mm.max() / sigmas_mm.min()) / np.log(steps.gaussian_ratio))), 0)
+        basis_mm = np.geomspace(sigmas_mm.min(), sigmas_mm.max(), count)
+        in_depth = np.einsum("ldg,ldgk->kld", integrals, in_basis(sigmas_mm, basis_mm)) * fractions * machine.rbe
+        in_depth[..., -1] = 0
+        self._in_depth = np.where(np.abs(in_depth) < 1e-12, 0, in_depth).astype(np.float32, order="C")
+        along_w, self._along_u = (
+            fading_out(_gaussians(axis.nodes_mm[:, None] - mm, basis_mm[:, None, None]))
+            for axis, mm in zip((w, u), lattice[:2], strict=True)
+        )
+        self._along_w = np.hstack(list(along_w))
+
+    def fill(self, spots_mu: Floats, table: Floats) -> None:
+        """Layers are summed first, while the arrays are as small as the lattice."""
+        rows, columns, layers = spots_mu.shape
+        in_depth = spots_mu.astype(np.float32).reshape(-1, layers) @ self._in_depth
+        along_u = self._along_u[:, None] @ in_depth.reshape(len(in_depth), rows, columns, -1)
+        np.matmul(self._along_w, along_u.reshape(self._along_w.shape[1], -1), out=table.reshape(len(table), -1))
+
+    def pull_back(self, table_gradient: Floats) -> Floats:
+        gaussians, nodes_u, columns = self._along_u.shape
+        depths = table_gradient.shape[2]
+        along_u = self._along_w.T @ table_gradient.reshape(len(table_gradient), -1)
+        in_depth = self._along_u.mT[:, None] @ along_u.reshape(gaussians, -1, nodes_u, depths)
+        spots = (in_depth.reshape(gaussians, -1, depths) @ self._in_depth.mT).sum(axis=0)
+        return spots.reshape(-1, columns, spots.shape[1])
+
+
+def in_basis(sigmas_mm: Floats, basis_mm: Floats) -> Floats:
+    """Coefficients (..., basis) of the least-squares fit to each 2-D Gaussian that keeps its integral."""
+    count = len(basis_mm)
+    system = np.ones((count + 1, count + 1))
+    system[:count, :count], system[count, count] = 1 / (basis_mm[:, None] ** 2 + basis_mm**2), 0
+    overlaps = np.concatenate([1 / (sigmas_mm[..., None] ** 2 + basis_mm**2), np.ones((*sigmas_mm.shape, 1))], axis=-1)
+    return (overlaps @ np.linalg.inv(system))[..., :count]
+
+
+def delivered_spots(beam: ProtonBeam, machine: ProtonMachine) -> tuple[SpotLattice, Floats]:
+    positions_mm = np.vstack([layer.positions_mm for layer in beam.layers])
+    energies_mev = np.concatenate([np.full(len(layer.metersets), layer.energy_mev) for layer in beam.layers])
+    lowest, highest = machine.source.energy_mev[0], machine.source.energy_mev[-1]
+    if not lowest <= energies_mev.min() <= energies_mev.max() <= highest:
+        raise InputError(
+            f'The beam "{beam.name}" uses {energies_mev.min():g} to {energies_mev.max():g} MeV, but the machine '
+            f"{machine.name} has {lowest:g} to {highest:g} MeV. Choose another with --machine."
+        )
+    axes = [np.unique(values, return_inverse=True) for values in (positions_mm[:, 1], positions_mm[:, 0], energies_mev)]
+    spots_mu = np.zeros([len(values) for values, _ in axes])
+    np.add.at(spots_mu, tuple(index for _, index in axes), np.concatenate([layer.metersets for layer in beam.layers]))
+    return SpotLattice(*(values for values, _ in axes)), spots_mu
+
+
+def _depth_axis(machine: ProtonMachine, energies_mev: Floats, steps: _Steps) -> Axis:
+    source = machine.source
+    ranges_mm = source.at(source.range_mm, energies_mev)
+    sigmas_mm = machine.bragg_curve.peak_sigma_mm(ranges_mm, source.at(source.range_spread_mm, energies_mev))
+    peaks_mm = ranges_mm.min() - _PEAK_REGION_MM, (ranges_mm + 4 * sigmas_mm).max()
+    fine_mm = round(float(sigmas_mm.min()) / steps.nodes_per_peak_sigma, 2)
+    return Axis.spanning(peaks_mm, (0, peaks_mm[1]), fine_mm, steps.plateau_mm)
+
+
+def _gaussians(offsets_mm: Floats, sigmas_mm: Floats) -> Floats:
+    return np.exp(-0.5 * (offsets_mm / sigmas_mm) ** 2) / (np.sqrt(2 * np.pi) * sigmas_mm)
