@@ -33,7 +33,11 @@ def depth_terms(parameters: np.ndarray, depth_mm: np.ndarray) -> np.ndarray:
     """Each Gaussian builds up from a surface value, then fades, a little more slowly as the beam hardens."""
     _, (hardening, _, _), _, (size, buildup_mm, surface, fading) = unpack(parameters)
     depth = np.asarray(depth_mm, dtype=float)[:, None]
-    return size * (1 - (1 - surface) * np.exp(-depth / buildup_mm)) * np.exp(-fading * depth / 100 + hardening * (depth / 100) ** 2)
+    return (
+        size
+        * (1 - (1 - surface) * np.exp(-depth / buildup_mm))
+        * np.exp(-fading * depth / 100 + hardening * (depth / 100) ** 2)
+    )
 
 
 def lateral_terms(parameters: np.ndarray, width_mm: float, length_mm: float, u_mm: np.ndarray) -> np.ndarray:
@@ -72,7 +76,22 @@ def residuals(parameters: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     count = 1 + len(SCATTER_SIGMAS_MM)
-    start = [2.5, 0.005, 100, 100, *[1.03] * 6, 1.2, *[0.15] * (count - 1), 4, 8, 30, 60, 100, *[0.2] * count, *[0.45] * count]
+    start = [
+        2.5,
+        0.005,
+        100,
+        100,
+        *[1.03] * 6,
+        1.2,
+        *[0.15] * (count - 1),
+        4,
+        8,
+        30,
+        60,
+        100,
+        *[0.2] * count,
+        *[0.45] * count,
+    ]
     low = [1, 0, 95, 95, *[0.9] * 6, *[0] * count, *[2] * count, *[0] * count, *[0.2] * count]
     high = [5, 0.02, 105, 105, *[1.3] * 6, *[3] * count, *[300] * count, *[1] * count, *[0.8] * count]
     fit = least_squares(residuals, start, bounds=(low, high), x_scale="jac", max_nfev=200)

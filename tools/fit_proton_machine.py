@@ -72,7 +72,9 @@ def spread_residuals(parameters: np.ndarray, range_scale: float) -> np.ndarray:
         rings = radial[radial["energy_MeV"] == energy]
         area_mm2 = np.pi * (rings["r_high_mm"] ** 2 - rings["r_low_mm"] ** 2)
         simulated = rings["Gy_per_1e9"] * area_mm2 / np.interp(rings["depth_mm"], rows["depth_mm"], integral)
-        share = within(rings["r_high_mm"], rings["depth_mm"], energy) - within(rings["r_low_mm"], rings["depth_mm"], energy)
+        share = within(rings["r_high_mm"], rings["depth_mm"], energy) - within(
+            rings["r_low_mm"], rings["depth_mm"], energy
+        )
         found.append((share - simulated) / (0.001 + 0.02 * simulated) / np.sqrt(len(rings)))
     return np.concatenate(found)
 

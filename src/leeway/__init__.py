@@ -1,1 +1,24 @@
-"""Leeway"""
+"""Robust radiotherapy planning that maximizes the probability of meeting every clinical goal.
+
+Research software, not a medical device. The names exported here are public; every submodule is internal.
+"""
+
+from typing import TYPE_CHECKING
+
+from leeway.model.about import VERSION as __version__  # noqa: N811
+from leeway.model.errors import InputError
+from leeway.model.progress import Progress
+from leeway.workflows.api import demo, dvh, inspect, plan
+
+if TYPE_CHECKING:
+    from leeway.model.result import Result
+
+__all__ = ["InputError", "Progress", "Result", "__version__", "demo", "dvh", "inspect", "plan"]
+
+
+def __getattr__(name: str) -> object:
+    if name == "Result":  # it loads pydantic, which `leeway --help` can do without
+        from leeway.model.result import Result
+
+        return Result
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

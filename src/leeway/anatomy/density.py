@@ -9,8 +9,8 @@ from leeway.anatomy.polygons import fill, slab_reach_mm
 from leeway.anatomy.solid import solid_of
 from leeway.anatomy.voxels import partial_volumes
 from leeway.model.arrays import Floats
+from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume, cell_edges
-from leeway.model.plan import Modality
 from leeway.model.structure import Structure
 
 

@@ -12,9 +12,9 @@ from leeway.anatomy.solid import Solid, solid_of
 from leeway.anatomy.voxels import partial_volumes
 from leeway.model.arrays import Floats, Mask
 from leeway.model.case import Case
+from leeway.model.choices import Modality
 from leeway.model.errors import InputError
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
-from leeway.model.plan import Modality
 from leeway.model.protocol import BODY, Role
 from leeway.model.structure import Structure
 
@@ -75,7 +75,9 @@ def prepare_patient(
             box = grid.box_around(roi.solid.bounds_mm)
             share = partial_volumes(roi.solid, grid.crop(box))
             tissue[box] |= share > 0
-            _check_inside_body(roi, rois[BODY], float(np.maximum(share - body_share[box], 0).sum() / share.sum()), warnings)
+            _check_inside_body(
+                roi, rois[BODY], float(np.maximum(share - body_share[box], 0).sum() / share.sum()), warnings
+            )
     return Patient(medium_of(case.ct_hu, matched[BODY], case.structures, grid, modality, warnings), tissue, rois)
 
 

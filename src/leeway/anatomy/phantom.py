@@ -14,9 +14,10 @@ from scipy.interpolate import PchipInterpolator
 from leeway.anatomy.outline import structure_above_zero
 from leeway.model.arrays import Floats, Vector
 from leeway.model.case import Case
+from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
-from leeway.model.plan import Modality, PhotonBeam, Plan, Segment
+from leeway.model.plan import PhotonBeam, Plan, Segment
 
 _CT_GRID = Grid(np.arange(-199.0, 200, 2), np.arange(-131.0, 140, 2), np.arange(-84.0, 106, 3))
 _AIR, _FAT, _URINE, _SOFT, _MUSCLE, _MARROW, _CORTEX, _CARBON = -1000, -100, 8, 38, 52, 220, 850, 200
@@ -26,7 +27,7 @@ _Knot = tuple[float, float, float, float]
 
 @dataclass(frozen=True)
 class Pelvis:
-    """The sizes that vary between men. The defaults give a gland of about 45 cc and a rectum of about 60 cc."""
+    """The sizes that vary between men. The defaults give a gland of about 45 cc and a rectum of about 70 cc."""
 
     body_half_axes_mm: tuple[float, float] = (178.0, 106.0)
     gland_half_axes_mm: Vector = (25.0, 20.0, 22.0)
@@ -50,7 +51,9 @@ class _Space:
         x, y, z = self.x - start[0], self.y - start[1], self.z - start[2]
         dx, dy, dz, widening = (b - a for a, b in zip(start, end, strict=True))
         along = np.clip((x * dx + y * dy + z * dz) / (dx**2 + dy**2 + dz**2), 0, 1)
-        return np.sqrt((x - along * dx) ** 2 + (y - along * dy) ** 2 + (z - along * dz) ** 2) - start[3] - along * widening
+        return (
+            np.sqrt((x - along * dx) ** 2 + (y - along * dy) ** 2 + (z - along * dz) ** 2) - start[3] - along * widening
+        )
 
     def along_z(self, z_mm: Sequence[float], values: Sequence[float]) -> Floats:
         return PchipInterpolator(z_mm, values)(np.clip(self.z, z_mm[0], z_mm[-1])).astype(np.float32)

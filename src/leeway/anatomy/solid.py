@@ -1,6 +1,7 @@
 """An ROI as a solid: thin columns along z, whose ends follow the surface between the contours."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -27,14 +28,19 @@ class Solid:
     width_mm: float
     volume_cc: float
 
-    @property
+    @cached_property
     def cc_per_mm(self) -> float:
         return self.volume_cc / float((self.top_mm - self.bottom_mm).sum())
 
-    @property
+    @cached_property
     def bounds_mm(self) -> Floats:
         low = self.x_mm.min(), self.y_mm.min(), self.bottom_mm.min()
         return np.array([low, (self.x_mm.max(), self.y_mm.max(), self.top_mm.max())])
+
+    @property
+    def ends_mm(self) -> Floats:
+        """Both ends of every column, (n, 3). Their convex hull is the solid's."""
+        return np.vstack([np.column_stack([self.x_mm, self.y_mm, z]) for z in (self.bottom_mm, self.top_mm)])
 
     @property
     def centroid_mm(self) -> Floats:
@@ -74,7 +80,9 @@ def solid_of(structure: Structure) -> Solid:
         lower = upper
     x, y, bottom, top = np.hstack(columns)
     if not len(x) or volume <= 0:
-        raise InputError(f'The contours of the ROI "{structure.name}" enclose no volume. Redraw it, or use another ROI.')
+        raise InputError(
+            f'The contours of the ROI "{structure.name}" enclose no volume. Redraw it, or use another ROI.'
+        )
     order = np.lexsort((x, y))
     return Solid(x[order], y[order], bottom[order], top[order], width_mm, volume)
 

@@ -36,8 +36,7 @@ def pieces_of(solid: Solid, grid: Grid) -> Pieces:
 def surface_points_mm(solid: Solid, spacing_mm: float) -> Floats:
     """Points (n, 3) on the surface, about one in each cube of the given size."""
     middle = solid.centroid_mm
-    ends = np.vstack([np.column_stack([solid.x_mm, solid.y_mm, z]) for z in (solid.bottom_mm, solid.top_mm)])
-    points = np.vstack([ends, _wall_points_mm(solid, spacing_mm)])
+    points = np.vstack([solid.ends_mm, _wall_points_mm(solid, spacing_mm)])
     # The outermost point of each cube is the one that a dose gradient across the surface hits first.
     points = points[np.argsort(-np.linalg.norm(points - middle, axis=1), kind="stable")]
     cubes = np.floor((points - points.min(axis=0)) / spacing_mm).astype(np.int64)

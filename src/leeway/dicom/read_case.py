@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from leeway.dicom.elements import reading, text
 from leeway.dicom.files import DicomFile, Inventory, Kind, scan
 from leeway.dicom.header import Source
-from leeway.dicom.read_ct import patient_position_of, read_ct
+from leeway.dicom.read_ct import patient_position_of, read_ct, slice_positions_mm
 from leeway.dicom.read_plan import plan_links, read_plan
 from leeway.dicom.read_structures import read_structures, structure_links
+from leeway.model.arrays import Floats
 from leeway.model.case import Case
 from leeway.model.errors import InputError
 
@@ -67,6 +70,15 @@ def ct_files_for(structure_file: DicomFile, series: dict[str, list[DicomFile]]) 
             f"{_names([files[0] for files in fitting])}. Keep one of them in the folder."
         )
     return fitting[0]
+
+
+def ct_slices_z_mm(structure_file: DicomFile, inventory: Inventory) -> Floats | None:
+    """The slice positions of the structure set's CT, if that is at hand."""
+    try:
+        z_mm = np.unique(slice_positions_mm(ct_files_for(structure_file, ct_series(inventory)))[:, 2])
+    except InputError:
+        return None
+    return z_mm if len(z_mm) > 1 else None
 
 
 def _plan_file(inventory: Inventory) -> DicomFile | None:

@@ -48,7 +48,10 @@ def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> Volume:
             if stack is None:
                 stack = np.empty((len(files), *stored.shape), dtype=np.float32)
             stack[index] = stored * np.float32(number(dataset, "RescaleSlope")) + number(dataset, "RescaleIntercept")
-            if "PixelPaddingValue" in dataset and (padding := optional_number(dataset, "PixelPaddingValue")) is not None:
+            if (
+                "PixelPaddingValue" in dataset
+                and (padding := optional_number(dataset, "PixelPaddingValue")) is not None
+            ):
                 stack[index][stored == padding] = AIR_HU
     assert stack is not None
     np.maximum(stack, AIR_HU, out=stack)

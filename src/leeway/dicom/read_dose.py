@@ -1,14 +1,29 @@
 """Reading an RT Dose."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from leeway.dicom.elements import DamageError, number, numbers, text
+from leeway.dicom.elements import DamageError, items, number, numbers, text
 from leeway.dicom.files import DicomFile
 from leeway.dicom.planes import plane_directions, stack_to_volume
 from leeway.model.errors import InputError
 from leeway.model.grid import Volume
 
 _SAME_POSITION_MM = 0.01
+
+
+@dataclass(frozen=True)
+class DoseLinks:
+    dose_type: str
+    summation: str
+    plan_uids: frozenset[str]
+
+
+def dose_links(file: DicomFile) -> DoseLinks:
+    with file.read() as dataset:
+        uids = frozenset(text(item, "ReferencedSOPInstanceUID") for item in items(dataset, "ReferencedRTPlanSequence"))
+        return DoseLinks(text(dataset, "DoseType"), text(dataset, "DoseSummationType"), uids)
 
 
 def read_dose(file: DicomFile, warnings: list[str]) -> Volume:

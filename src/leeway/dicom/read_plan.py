@@ -11,8 +11,9 @@ from pydicom import Dataset
 from leeway.dicom.elements import DamageError, items, number, numbers, optional_number, optional_numbers, text
 from leeway.dicom.files import DicomFile
 from leeway.model.arrays import Floats, vector
+from leeway.model.choices import Modality
 from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
-from leeway.model.plan import Beam, Layer, Modality, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.plan import Beam, Layer, PhotonBeam, Plan, ProtonBeam, Segment
 
 _CARRIED = ("NominalBeamEnergy", "GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle", "IsocenterPosition")
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "TableTopEccentricAngle", "GantryPitchAngle")

@@ -55,8 +55,7 @@ def read_structures(file: DicomFile, slices_z_mm: Floats | None, warnings: list[
         if slices_z_mm is None:
             slices_z_mm = _slices_from_contours(list(planes.values()))
         return tuple(
-            _structure(name, planes[key], observed.get(key, Dataset()), slices_z_mm)
-            for key, name in names.items()
+            _structure(name, planes[key], observed.get(key, Dataset()), slices_z_mm) for key, name in names.items()
         )
 
 

@@ -87,7 +87,9 @@ def _structure_set(case: Case, source: Source, instance: Instance, slices: Seque
     dataset = new_dataset(source, uid.RTStructureSetStorage, "RTSTRUCT", instance)
     dataset.StructureSetLabel = "Phantom"
     dataset.StructureSetDate, dataset.StructureSetTime = instance.date, instance.time
-    dataset.ReferencedFrameOfReferenceSequence = [item(FrameOfReferenceUID=frame_uid, RTReferencedStudySequence=[study])]
+    dataset.ReferencedFrameOfReferenceSequence = [
+        item(FrameOfReferenceUID=frame_uid, RTReferencedStudySequence=[study])
+    ]
     dataset.StructureSetROISequence = [
         item(ROINumber=n, ReferencedFrameOfReferenceUID=frame_uid, ROIName=s.name, ROIGenerationAlgorithm="AUTOMATIC")
         for n, s in numbered

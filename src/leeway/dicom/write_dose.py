@@ -9,13 +9,15 @@ from pydicom.tag import Tag
 from leeway.dicom.header import Instance, Source, decimal, decimals, item, new_dataset, reference, save, short_text
 from leeway.dicom.write_plan import PLAN_CLASS
 from leeway.model.arrays import Floats
+from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume
-from leeway.model.plan import Modality
 
 _LARGEST_PIXEL = 65535
 
 
-def write_dose(dose_gy: Volume, modality: Modality, plan_uid: str, source: Source, instance: Instance, path: Path) -> None:
+def write_dose(
+    dose_gy: Volume, modality: Modality, plan_uid: str, source: Source, instance: Instance, path: Path
+) -> None:
     """The dose of the whole course; for protons, weighted by the RBE."""
     if not np.isfinite(dose_gy.values).all() or dose_gy.values.min() < 0:
         raise ValueError("A dose must be finite and not negative.")

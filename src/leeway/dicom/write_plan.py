@@ -7,7 +7,8 @@ from pydicom import Dataset, uid
 
 from leeway.dicom.header import Instance, Source, decimal, decimals, item, new_dataset, reference, save, short_text
 from leeway.model.about import DISCLAIMER
-from leeway.model.plan import Beam, Modality, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.choices import Modality
+from leeway.model.plan import Beam, PhotonBeam, Plan, ProtonBeam, Segment
 
 PLAN_CLASS = {Modality.PHOTON: uid.RTPlanStorage, Modality.PROTON: uid.RTIonPlanStorage}
 

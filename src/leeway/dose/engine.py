@@ -34,12 +34,27 @@ class Region:
         k, j, i = np.nonzero(mask)
         return cls(grid, mask, np.array([grid.x_mm[i], grid.y_mm[j], grid.z_mm[k]], dtype=np.float32))
 
+    def around(self, bounds_mm: Floats) -> "Region":
+        """The part that interpolation inside the bounds reads."""
+        box = self.grid.box_around(bounds_mm)
+        grid = self.grid.crop(box)
+        return self if grid.shape == self.grid.shape else Region.of(grid, self.mask[box])
 
-def trace(medium: Volume, layouts: Sequence[Layout], positions_mm: Floats, shift_mm: Vector = NO_SHIFT) -> Points:
-    """The positions with their depth in each beam, traced with the isocentres moved."""
+
+def trace(
+    medium: Volume,
+    layouts: Sequence[Layout],
+    positions_mm: Floats,
+    shift_mm: Vector = NO_SHIFT,
+    everywhere: bool = False,
+) -> Points:
+    """The positions with their depth in each beam, traced with the isocentres moved.
+
+    Beside a beam's table there is no dose, so depths there are left rough unless `everywhere` is set.
+    """
     depths_mm = np.empty((len(layouts), positions_mm.shape[1]), dtype=np.float32)
     for row, layout in zip(depths_mm, layouts, strict=True):
-        window_mm = np.column_stack([layout.u.nodes_mm[[0, -1]], layout.w.nodes_mm[[0, -1]]])
+        window_mm = None if everywhere else np.column_stack([layout.u.nodes_mm[[0, -1]], layout.w.nodes_mm[[0, -1]]])
         geometry = layout.geometry.shifted(shift_mm)
         row[:] = trace_depths(medium, geometry, layout.sad_mm, positions_mm, layout.ray_spacing_mm, window_mm)
     return Points.of(positions_mm, depths_mm)
@@ -59,8 +74,8 @@ class PlanDose:
         for (kernel, weights), table in zip(parts, self._layouts.split(self._tables), strict=True):
             kernel.fill(weights, table)
 
-    def trace(self, region: Region, shift_mm: Vector = NO_SHIFT) -> Points:
-        return trace(self._medium, self._beams, region.positions_mm, shift_mm)
+    def trace(self, region: Region, shift_mm: Vector = NO_SHIFT, everywhere: bool = False) -> Points:
+        return trace(self._medium, self._beams, region.positions_mm, shift_mm, everywhere)
 
     def in_region(self, region: Region, shift_mm: Vector = NO_SHIFT, traced: Points | None = None) -> Volume:
         """With `traced`, its depths are used instead of fresh ones: far quicker, but blind to the rays' new slant."""
@@ -81,4 +96,6 @@ def _kernel_and_weights(beam: Beam, machine: Machine, fractions: int) -> tuple[F
     if isinstance(beam, ProtonBeam) and isinstance(machine, ProtonMachine):
         lattice, spots_mu = delivered_spots(beam, machine)
         return SpotKernel(machine, beam.geometry, lattice, fractions, Detail.WRITTEN), spots_mu
-    raise InputError(f'The machine {machine.name} cannot deliver the beam "{beam.name}". Choose another with --machine.')
+    raise InputError(
+        f'The machine {machine.name} cannot deliver the beam "{beam.name}". Choose another with --machine.'
+    )

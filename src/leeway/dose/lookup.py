@@ -68,7 +68,9 @@ def _look_up(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats
 
 
 @kernel
-def _look_up_block(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, first: int, dose: Floats) -> None:
+def _look_up_block(
+    tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, first: int, dose: Floats
+) -> None:
     count = len(dose)
     work = np.empty((7, count), dtype=np.float32)
     for axis in range(3):
@@ -135,11 +137,19 @@ def _locate_and_pull(
 
 @kernel
 def _pull_block(
-    tables: Floats, layouts: Layouts, beam: int, work: Floats, weights: Floats, first: int, out: tuple[Ints, Floats, Floats]
+    tables: Floats,
+    layouts: Layouts,
+    beam: int,
+    work: Floats,
+    weights: Floats,
+    first: int,
+    out: tuple[Ints, Floats, Floats],
 ) -> None:
     cell, places, pulls = out
     span = slice(first, first + len(weights))
-    cells = _Cells(cell[beam][span], places[beam, 0][span], places[beam, 1][span], places[beam, 2][span], places[beam, 3][span])
+    cells = _Cells(
+        cell[beam][span], places[beam, 0][span], places[beam, 1][span], places[beam, 2][span], places[beam, 3][span]
+    )
     _locate(layouts, beam, work, work[3], cells)
     frame, rotation = _frame(layouts, beam), layouts.patient_to_beam[beam]
     sad_u, sad_w = layouts.sad_mm[beam, 0], layouts.sad_mm[beam, 1]
@@ -149,7 +159,12 @@ def _pull_block(
     next_w = np.uint64(layouts.shapes[beam, 1]) * next_u
     for n in range(len(weights)):
         cells.gain[n] *= weights[n]
-        at, along_w, along_u, along_depth = np.uint64(cells.cell[n]), cells.along_w[n], cells.along_u[n], cells.along_depth[n]
+        at, along_w, along_u, along_depth = (
+            np.uint64(cells.cell[n]),
+            cells.along_w[n],
+            cells.along_u[n],
+            cells.along_depth[n],
+        )
         near_0, near_1 = _in_depth(table, at, along_depth), _in_depth(table, at + next_u, along_depth)
         far_0, far_1 = _in_depth(table, at + next_w, along_depth), _in_depth(table, at + next_w + next_u, along_depth)
         near, far = _mix(near_0, near_1, along_u), _mix(far_0, far_1, along_u)

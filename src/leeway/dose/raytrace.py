@@ -57,7 +57,9 @@ def trace_depths(
     steps_mm = np.array([ray_spacing_mm, ray_spacing_mm, _STEP_MM])
     first, last = np.floor(low / steps_mm), np.floor(high / steps_mm) + 1
     first_mm = np.array([first[0], first[1], last[2]]) * steps_mm
-    fan = _Fan(first_mm, ray_spacing_mm, np.array(sad_mm, float), geometry.patient_to_beam, np.array(geometry.isocenter_mm))
+    fan = _Fan(
+        first_mm, ray_spacing_mm, np.array(sad_mm, float), geometry.patient_to_beam, np.array(geometry.isocenter_mm)
+    )
     depths_mm = np.empty((last - first + 1).astype(int)[[1, 0, 2]], dtype=np.float32)
     _integrate(fan, medium.values, medium.grid.origin_mm, depths_mm)
     return _read_off(fan, depths_mm, positions_mm)
@@ -90,7 +92,11 @@ def _integrate_ray(fan: _Fan, u_mm: float, w_mm: float, medium: Floats, origin_m
     y, step_y = _ray_along(fan, u_mm, w_mm, 1, origin_mm)
     z, step_z = _ray_along(fan, u_mm, w_mm, 2, origin_mm)
     enter, leave = (fan.first_mm[2] - min(fan.sad_mm[0], fan.sad_mm[1])) / _STEP_MM, len(depths_mm) - 1.0
-    for start, step, voxels in ((x, step_x, medium.shape[2]), (y, step_y, medium.shape[1]), (z, step_z, medium.shape[0])):
+    for start, step, voxels in (
+        (x, step_x, medium.shape[2]),
+        (y, step_y, medium.shape[1]),
+        (z, step_z, medium.shape[0]),
+    ):
         step = step if abs(step) > 1e-9 else 1e-9
         near, far = -start / step, (voxels - 1 - start) / step
         enter, leave = max(enter, min(near, far)), min(leave, max(near, far))
@@ -111,7 +117,11 @@ def _read_off(fan: _Fan, depths_mm: Floats, positions_mm: Floats) -> Floats:
     rotation, centre_mm, sad_mm, first_mm = fan.patient_to_beam, fan.isocenter_mm, fan.sad_mm, fan.first_mm
     rays_per_mm = 1 / fan.spacing_mm
     for n in prange(len(found)):
-        x, y, z = positions_mm[0, n] - centre_mm[0], positions_mm[1, n] - centre_mm[1], positions_mm[2, n] - centre_mm[2]
+        x, y, z = (
+            positions_mm[0, n] - centre_mm[0],
+            positions_mm[1, n] - centre_mm[1],
+            positions_mm[2, n] - centre_mm[2],
+        )
         height = rotation[2, 0] * x + rotation[2, 1] * y + rotation[2, 2] * z
         u_mm = (rotation[0, 0] * x + rotation[0, 1] * y + rotation[0, 2] * z) * sad_mm[0] / (sad_mm[0] - height)
         w_mm = (rotation[1, 0] * x + rotation[1, 1] * y + rotation[1, 2] * z) * sad_mm[1] / (sad_mm[1] - height)

@@ -34,7 +34,9 @@ class Axis:
     steps_above: int
 
     @classmethod
-    def spanning(cls, fine_span_mm: Sequence[float], span_mm: Sequence[float], fine_mm: float, coarse_mm: float) -> "Axis":
+    def spanning(
+        cls, fine_span_mm: Sequence[float], span_mm: Sequence[float], fine_mm: float, coarse_mm: float
+    ) -> "Axis":
         low_mm = floor(fine_span_mm[0] / fine_mm) * fine_mm
         high_mm = max(ceil(fine_span_mm[1] / fine_mm) * fine_mm, low_mm + fine_mm)
         below, above = (max(ceil(gap / coarse_mm), 0) for gap in (low_mm - span_mm[0], span_mm[1] - high_mm))

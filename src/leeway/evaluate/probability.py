@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import erf
 
 from leeway.model.arrays import Floats
-from leeway.model.uncertainty import Axes, SetupError, octant_of
+from leeway.model.choices import Axes
+from leeway.model.uncertainty import SetupError, octant_of
 
 _TINY_MM = 1e-6
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from leeway.machines.photon import PhotonMachine
 from leeway.machines.proton import ProtonMachine
-from leeway.model.plan import Modality
+from leeway.model.choices import Modality
 from leeway.model.toml_file import TomlFile, locate
 
 FORMAT = 1

@@ -1,15 +1,10 @@
 """Plans as a machine would deliver them. Metersets are per fraction; positions lie in the isocentre plane."""
 
 from dataclasses import dataclass, replace
-from enum import StrEnum
 
 from leeway.model.arrays import Floats, Vector
+from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
-
-
-class Modality(StrEnum):
-    PHOTON = "photon"
-    PROTON = "proton"
 
 
 @dataclass(frozen=True, eq=False)

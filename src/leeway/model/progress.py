@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from leeway.model.uncertainty import Direction, UncertaintySet
-
 
 @dataclass(frozen=True)
 class Progress:
@@ -18,7 +16,3 @@ class Progress:
 
 
 Watcher = Callable[[Progress], None]
-
-
-def named_distances(sets: Mapping[str, UncertaintySet], order: tuple[Direction, ...]) -> dict[str, dict[str, float]]:
-    return {role: {str(direction): bounds[direction] for direction in order} for role, bounds in sets.items()}

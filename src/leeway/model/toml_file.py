@@ -64,7 +64,9 @@ class TomlFile:
         except OSError as cause:
             raise InputError(f"{self._title} cannot be opened: {cause.strerror}. Check its permissions.") from None
         if len(raw) > MAX_FILE_BYTES:
-            raise InputError(f"{self._title} is larger than {MAX_FILE_BYTES // 10**6} MB. Check that it is the right file.")
+            raise InputError(
+                f"{self._title} is larger than {MAX_FILE_BYTES // 10**6} MB. Check that it is the right file."
+            )
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
             return re.sub(r"\r\n?", "\n", raw.decode("utf-16" if is_utf16 else "utf-8-sig"))

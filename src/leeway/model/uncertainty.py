@@ -4,11 +4,12 @@ A shift moves the isocentre; the patient stays fixed. An anterior shift is thus 
 """
 
 from dataclasses import dataclass
-from enum import Enum, StrEnum
+from enum import Enum
 
 import numpy as np
 
 from leeway.model.arrays import Floats, Vector, vector
+from leeway.model.choices import Axes
 
 NO_SHIFT: Vector = (0.0, 0.0, 0.0)
 
@@ -31,25 +32,17 @@ class Direction(Enum):
     def opposite(self) -> "Direction":
         return Direction(self.value ^ 1)
 
-    @property
-    def unit(self) -> Vector:
-        return vector(np.eye(3)[self.axis] * (-1 if self.value % 2 else 1))
+    def shift_mm(self, distance_mm: float) -> Vector:
+        return vector(np.eye(3)[self.axis] * (-distance_mm if self.value % 2 else distance_mm))
 
     def __str__(self) -> str:
         return self.name.lower()
 
 
-class Axes(StrEnum):
-    ALL = "all"
-    AP = "ap"
-
-    @property
-    def directions(self) -> tuple[Direction, ...]:
-        """The directions in play, in the order that users read them."""
-        ap = (Direction.ANTERIOR, Direction.POSTERIOR)
-        if self is Axes.AP:
-            return ap
-        return (Direction.LEFT, Direction.RIGHT, *ap, Direction.SUPERIOR, Direction.INFERIOR)
+def directions_of(axes: Axes) -> tuple[Direction, ...]:
+    """The directions in play, in the order that users read them."""
+    ap = (Direction.ANTERIOR, Direction.POSTERIOR)
+    return ap if axes is Axes.AP else (Direction.LEFT, Direction.RIGHT, *ap, Direction.SUPERIOR, Direction.INFERIOR)
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ class SetupError:
     @property
     def limits_mm(self) -> Floats:
         """The largest distance in each `Direction`: the paper's alpha-bar, and zero off the axes in play."""
-        return np.array([self.bound_mm[d.axis] if d in self.axes.directions else 0.0 for d in Direction])
+        return np.array([self.bound_mm[d.axis] if d in directions_of(self.axes) else 0.0 for d in Direction])
 
 
 def octant_of(points: Floats) -> np.ndarray:
@@ -81,18 +74,16 @@ class UncertaintySet:
         return self.distances_mm[direction.value]
 
     def end_mm(self, direction: Direction) -> Vector:
-        return vector(np.multiply(direction.unit, self[direction]))
-
-    def contains(self, shift_mm: Vector) -> bool:
-        shift = np.array(shift_mm)
-        half_axes_mm = np.array(self.distances_mm)[octant_of(shift)]
-        return bool(np.sum((shift / np.maximum(half_axes_mm, 1e-12)) ** 2) <= 1 + 1e-9)
+        return direction.shift_mm(self[direction])
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """`roles` are the robust roles whose set ends at this shift."""
+
     name: str
     shift_mm: Vector
+    roles: tuple[str, ...] = ()
 
 
 NOMINAL = Scenario("nominal", NO_SHIFT)
@@ -100,5 +91,9 @@ NOMINAL = Scenario("nominal", NO_SHIFT)
 
 def axis_scenarios(sets: dict[str, UncertaintySet], axes: Axes) -> tuple[Scenario, ...]:
     """The nominal scenario, and the ends of each role's set."""
-    ends = (Scenario(f"{role}-{d}", bounds.end_mm(d)) for role, bounds in sets.items() for d in axes.directions)
-    return (NOMINAL, *ends)
+    scenarios = [NOMINAL]
+    for role, own in sets.items():
+        for direction in directions_of(axes):
+            sharing = tuple(other for other in sets if sets[other][direction] == own[direction])
+            scenarios.append(Scenario(f"{role}-{direction}", own.end_mm(direction), sharing))
+    return tuple(scenarios)

@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
 
 from leeway.model.arrays import vector
+from leeway.model.choices import Axes
 from leeway.model.errors import InputError
 from leeway.model.goal import Tolerance, parse_goal
 from leeway.model.protocol import BODY, BeamSettings, Protocol, Role
 from leeway.model.toml_file import Table, TomlFile, locate
-from leeway.model.uncertainty import Axes, SetupError
+from leeway.model.uncertainty import SetupError
 
 FORMAT = 1
 _BUILTIN = Path(__file__).parent / "builtin"
@@ -41,7 +42,9 @@ def _per_axis(value: Any) -> Any:
 
 _Distance = Annotated[float, Field(strict=True, ge=0.1, le=50)]
 _PerAxis = Annotated[tuple[_Distance, _Distance, _Distance], BeforeValidator(_per_axis)]
-_Angles = Annotated[tuple[Annotated[float, Field(strict=True, ge=-360, le=360)], ...], Field(min_length=1, max_length=36)]
+_Angles = Annotated[
+    tuple[Annotated[float, Field(strict=True, ge=-360, le=360)], ...], Field(min_length=1, max_length=36)
+]
 
 
 class _SetupError(Table):

@@ -1,0 +1,3 @@
+from leeway.cli.app import main
+
+main()

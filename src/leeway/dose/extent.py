@@ -1,0 +1,41 @@
+"""How much of the patient gets a dose grid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from leeway.anatomy.patient import Patient
+from leeway.dose.engine import Region
+from leeway.model.geometry import BeamGeometry
+from leeway.model.goal import Statistic
+from leeway.model.protocol import BODY
+
+_BEYOND_THE_TARGETS_MM = 50.0
+_EVERY_NTH_VOXEL = 3
+
+
+def dose_region(
+    patient: Patient, beams: Sequence[BeamGeometry], sad_mm: tuple[float, float], reach_mm: float
+) -> Region:
+    """Every ROI, and the body wherever a beam that is shifted by up to `reach_mm` passes through it or near it.
+
+    The whole body is covered if it has any goal but a maximum, since scatter far from the beams then counts.
+    """
+    grid = patient.medium.grid
+    body = patient.rois[BODY]
+    corners_mm = [roi.solid.bounds_mm for roi in patient.rois.values() if roi is not body]
+    if any(goal.metric.statistic is not Statistic.MAX for goal in body.role.goals):
+        corners_mm.append(body.solid.bounds_mm)
+    else:
+        step = _EVERY_NTH_VOXEL
+        k, j, i = np.nonzero(patient.tissue[::step, ::step, ::step])
+        tissue_mm = np.column_stack([grid.x_mm[i * step], grid.y_mm[j * step], grid.z_mm[k * step]])
+        targets_mm = np.vstack([roi.solid.ends_mm for roi in patient.targets])
+        for beam in beams:
+            aim_mm, seen_mm = beam.project(targets_mm, sad_mm)[:, :2], beam.project(tissue_mm, sad_mm)[:, :2]
+            away_mm = np.maximum(aim_mm.min(axis=0) - seen_mm, seen_mm - aim_mm.max(axis=0)).max(axis=1)
+            lit_mm = tissue_mm[away_mm < _BEYOND_THE_TARGETS_MM + reach_mm]
+            corners_mm += [lit_mm - step * grid.spacing_mm, lit_mm + step * grid.spacing_mm]
+    all_mm = np.vstack(corners_mm)
+    grid = grid.crop(grid.box_around(np.array([all_mm.min(axis=0), all_mm.max(axis=0)])))
+    return Region.of(grid, patient.dose_mask(grid))

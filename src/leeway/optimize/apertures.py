@@ -1,0 +1,181 @@
+"""Photon beams as step-and-shoot segments, with free weights and leaf positions."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from leeway.dose.photon import FluenceKernel
+from leeway.dose.table import Detail
+from leeway.machines.photon import PhotonMachine
+from leeway.model.arrays import Floats, Ints
+from leeway.model.errors import InputError
+from leeway.model.kernels import inline_kernel, kernel
+from leeway.model.plan import Beam, Plan, Segment
+from leeway.optimize.course import Course
+from leeway.optimize.delivery import Delivery
+from leeway.optimize.fluence import Field, Fluence, mu_per_gy
+from leeway.optimize.sequencing import Openings, sequence
+
+_CELL_MM = 1.0
+_PARKED_UNDER_JAW_MM = 5.0
+_GY_PER_WEIGHT_STEP = 0.15
+_MM_PER_LEAF_STEP = 1.0
+
+
+class _Gaps(NamedTuple):
+    """The open leaf pairs of one beam's segments. Positions count cells from the X1 jaw."""
+
+    segment: Ints
+    row: Ints
+    left: Floats
+    right: Floats
+
+
+class _Beam:
+    """One beam's variables: segment weights, then each open pair's middle, then its half-width.
+
+    In this form the machine's least gap is a simple bound. Pairs that sequencing left shut stay shut.
+    """
+
+    def __init__(self, field: Field, openings: Openings, machine: PhotonMachine, fractions: int) -> None:
+        self.field, self._leakage = field, machine.collimators.leaf_transmission
+        self._x1_mm, x2_mm = field.jaws_mm[:2]
+        width_mm = x2_mm - self._x1_mm
+        edges_mm = np.linspace(self._x1_mm, x2_mm, round(width_mm / _CELL_MM) + 1)
+        self.kernel = FluenceKernel(
+            machine, field.beam.geometry, (field.w_edges_mm, edges_mm), fractions, Detail.OPTIMIZING
+        )
+        self._mu_per_step = mu_per_gy(machine, fractions) * _GY_PER_WEIGHT_STEP
+        self._factor = field.fluence_factor(machine, edges_mm) * self._mu_per_step
+        self._segment, self._row = (
+            np.ascontiguousarray(i) for i in np.nonzero(openings.spans[..., 1] > openings.spans[..., 0])
+        )
+        left_mm, right_mm = field.u_edges_mm[openings.spans[self._segment, self._row]].T - self._x1_mm
+        segments, pairs = len(openings.weights), len(self._row)
+        self._splits = [segments, segments + pairs]
+        least_half = machine.collimators.min_leaf_gap_mm / 2 / _MM_PER_LEAF_STEP
+        least_weight = max(machine.collimators.min_segment_mu, 0.01) / self._mu_per_step
+        self.lower = np.repeat([least_weight, least_half, least_half], [segments, pairs, pairs])
+        width = width_mm / _MM_PER_LEAF_STEP
+        self.upper = np.repeat([np.inf, width - least_half, width / 2], [segments, pairs, pairs])
+        tips = np.concatenate([left_mm + right_mm, right_mm - left_mm]) / 2 / _MM_PER_LEAF_STEP
+        self.start = np.clip(np.concatenate([openings.weights / _GY_PER_WEIGHT_STEP, tips]), self.lower, self.upper)
+
+    def _unpack(self, variables: Floats) -> tuple[Floats, _Gaps]:
+        weights, middles, halves = np.split(variables, self._splits)
+        cells = _MM_PER_LEAF_STEP / _CELL_MM
+        return weights, _Gaps(self._segment, self._row, (middles - halves) * cells, (middles + halves) * cells)
+
+    def fill(self, variables: Floats, table: Floats) -> None:
+        weights, gaps = self._unpack(variables)
+        opened = np.zeros(self._factor.shape)
+        _open(gaps, weights, opened)
+        self.kernel.fill((self._leakage * weights.sum() + (1 - self._leakage) * opened) * self._factor, table)
+
+    def pull_back(self, variables: Floats, table_gradient: Floats) -> Floats:
+        weights, gaps = self._unpack(variables)
+        by_fluence = self.kernel.pull_back(table_gradient) * self._factor
+        by_weight, by_left, by_right = _open_adjoint(gaps, weights, (1 - self._leakage) * by_fluence)
+        by_tips = np.concatenate([by_right + by_left, by_right - by_left]) * _MM_PER_LEAF_STEP / _CELL_MM
+        return np.concatenate([by_weight + self._leakage * by_fluence.sum(), by_tips])
+
+    def beam(self, variables: Floats) -> Beam:
+        weights, gaps = self._unpack(variables)
+        field = self.field
+        assert field.beam.leaf_edges_mm is not None
+        x1_mm, x2_mm = field.jaws_mm[:2]
+        # Shut pairs leak between their tips, so they wait under a jaw.
+        parked_mm = x1_mm - _PARKED_UNDER_JAW_MM if abs(x1_mm) <= abs(x2_mm) else x2_mm + _PARKED_UNDER_JAW_MM
+        leaves_mm = np.full((len(weights), 2, len(field.beam.leaf_edges_mm) - 1), parked_mm)
+        left_mm, right_mm = np.clip(x1_mm + np.array([gaps.left, gaps.right]) * _CELL_MM, x1_mm, x2_mm)
+        # Rounding outwards keeps the least gap.
+        leaves_mm[gaps.segment, 0, gaps.row + field.first_pair] = np.floor(left_mm * 100) / 100
+        leaves_mm[gaps.segment, 1, gaps.row + field.first_pair] = np.ceil(right_mm * 100) / 100
+        metersets = np.ceil(weights * self._mu_per_step * 1000) / 1000
+        segments = tuple(
+            Segment(float(mu), field.jaws_mm, leaves) for mu, leaves in zip(metersets, leaves_mm, strict=True)
+        )
+        return replace(field.beam, meterset=float(metersets.sum()), segments=segments)
+
+
+class Apertures(Delivery):
+    def __init__(self, course: Course, fluence: Fluence, fluence_variables: Floats) -> None:
+        assert isinstance(course.machine, PhotonMachine)
+        machine, most = course.machine, course.settings.max_segments
+        if most < len(fluence.fields):
+            raise InputError(f"{len(fluence.fields)} beams need more than {most} segments. Raise beams.max_segments.")
+        least_gy = machine.collimators.min_segment_mu / mu_per_gy(machine, course.fractions)
+        sequenced = sequence(fluence.maps_gy(fluence_variables), most, least_gy)
+        self._course = course
+        self._parts = [
+            _Beam(field, openings if len(openings.weights) else _smallest(field, least_gy), machine, course.fractions)
+            for field, openings in zip(fluence.fields, sequenced, strict=True)
+        ]
+        self._splits = np.cumsum([len(part.start) for part in self._parts])[:-1]
+        start, lower, upper = (
+            np.concatenate([getattr(p, name) for p in self._parts]) for name in ("start", "lower", "upper")
+        )
+        super().__init__([part.kernel.layout for part in self._parts], start, lower, upper)
+
+    def fill(self, variables: Floats, tables: Floats) -> None:
+        for part, own, table in zip(
+            self._parts, np.split(variables, self._splits), self.layouts.split(tables), strict=True
+        ):
+            part.fill(own, table)
+
+    def pull_back(self, variables: Floats, table_gradient: Floats) -> Floats:
+        beams = zip(self._parts, np.split(variables, self._splits), self.layouts.split(table_gradient), strict=True)
+        return np.concatenate([part.pull_back(own, table) for part, own, table in beams])
+
+    def roughness(self, variables: Floats) -> tuple[float, Floats]:
+        return 0.0, np.zeros(len(variables))
+
+    def plan(self, variables: Floats) -> Plan:
+        return self._course.plan(
+            [p.beam(own) for p, own in zip(self._parts, np.split(variables, self._splits), strict=True)]
+        )
+
+
+def _smallest(field: Field, least_weight: float) -> Openings:
+    """One open beamlet, for a beam that the fluence left dark. The plan keeps every beam that it was asked for."""
+    rows, columns = field.is_open.shape
+    spans = np.zeros((1, rows, 2), dtype=int)
+    spans[0, rows // 2] = columns // 2, columns // 2 + 1
+    return Openings(np.array([least_weight]), spans)
+
+
+@inline_kernel
+def _past(cells: float) -> float:
+    """The open share of a cell whose middle lies this far past a leaf tip. The tip is blurred by one cell, which makes
+    the derivative continuous."""
+    cells = min(max(cells, -1.0), 1.0)
+    return 0.5 + cells - 0.5 * cells * abs(cells)
+
+
+@inline_kernel
+def _cells_touched(gaps: _Gaps, pair: int, cells: int) -> tuple[int, int]:
+    return max(int(gaps.left[pair] - 0.5), 0), min(int(gaps.right[pair] + 1.5), cells)
+
+
+@kernel
+def _open(gaps: _Gaps, weights: Floats, fluence: Floats) -> None:
+    for pair in range(len(gaps.row)):
+        first, last = _cells_touched(gaps, pair, fluence.shape[1])
+        for cell in range(first, last):
+            share = _past(cell + 0.5 - gaps.left[pair]) - _past(cell + 0.5 - gaps.right[pair])
+            fluence[gaps.row[pair], cell] += weights[gaps.segment[pair]] * share
+
+
+@kernel
+def _open_adjoint(gaps: _Gaps, weights: Floats, by_fluence: Floats) -> tuple[Floats, Floats, Floats]:
+    by_weight, by_left, by_right = np.zeros(len(weights)), np.zeros(len(gaps.row)), np.zeros(len(gaps.row))
+    for pair in range(len(gaps.row)):
+        first, last = _cells_touched(gaps, pair, by_fluence.shape[1])
+        for cell in range(first, last):
+            past_left, past_right = cell + 0.5 - gaps.left[pair], cell + 0.5 - gaps.right[pair]
+            pull, segment = by_fluence[gaps.row[pair], cell], gaps.segment[pair]
+            by_weight[segment] += pull * (_past(past_left) - _past(past_right))
+            by_left[pair] -= pull * weights[segment] * max(1 - abs(past_left), 0.0)
+            by_right[pair] += pull * weights[segment] * max(1 - abs(past_right), 0.0)
+    return by_weight, by_left, by_right

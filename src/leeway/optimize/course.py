@@ -1,0 +1,142 @@
+"""What is settled before optimizing: the beams' directions, the machine, and what the fields must cover."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from leeway.anatomy.patient import Patient
+from leeway.anatomy.voxels import pieces_of, surface_points_mm
+from leeway.machines.file import Machine
+from leeway.machines.photon import PhotonMachine
+from leeway.model.arrays import Floats, vector
+from leeway.model.choices import Modality
+from leeway.model.errors import InputError
+from leeway.model.geometry import BeamGeometry
+from leeway.model.plan import Beam, PhotonBeam, Plan, ProtonBeam
+from leeway.model.protocol import BeamSettings, Protocol
+from leeway.model.uncertainty import SetupError
+
+_MOST_AIM_POINTS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """`beams` have directions and names, but no segments or spots yet."""
+
+    machine: Machine
+    beams: tuple[Beam, ...]
+    fractions: int
+    settings: BeamSettings
+    prescription_gy: float
+
+    @property
+    def modality(self) -> Modality:
+        return Modality(self.machine.modality)
+
+    @property
+    def sad_mm(self) -> tuple[float, float]:
+        sad_mm = self.machine.sad_mm
+        return sad_mm if isinstance(sad_mm, tuple) else (sad_mm, sad_mm)
+
+    def plan(self, beams: list[Beam]) -> Plan:
+        return Plan("Leeway", self.modality, self.fractions, tuple(beams))
+
+
+def arrange_course(
+    patient: Patient, position: str, given: Plan | None, protocol: Protocol, machine: Machine, warnings: list[str]
+) -> Course:
+    """A given plan supplies the fractions, the isocentre and, if they suit the modality, the beams."""
+    modality = Modality(machine.modality)
+    fractions = given.fractions if given and given.fractions else protocol.fractions
+    if given and not given.fractions:
+        warnings.append(f"The RTPLAN gives no single number of fractions, so the protocol's {fractions} are used.")
+    if given and given.beams and given.modality is modality and not any(beam.is_arc for beam in given.beams):
+        beams = tuple(_adopted(beam, machine, warnings) for beam in _distinct(given.beams))
+    else:
+        targets = patient.targets
+        centre_mm = np.average(
+            [t.solid.centroid_mm for t in targets], axis=0, weights=[t.solid.volume_cc for t in targets]
+        )
+        isocenter_mm = vector(centre_mm.round(1))
+        if given and given.beams:
+            isocenter_mm = given.beams[0].geometry.isocenter_mm
+            reason = "arcs" if given.modality is modality else f"{given.modality} beams"
+            warnings.append(f"The RTPLAN has {reason}. Its isocentre is kept, with the protocol's {modality} beams.")
+        settings = protocol.beams
+        angles_deg = settings.photon_gantry_deg if modality is Modality.PHOTON else settings.proton_gantry_deg
+        geometries = [BeamGeometry(isocenter_mm, angle, patient_position=position) for angle in _each_once(angles_deg)]
+        beams = tuple(_empty_beam(f"G{g.gantry_deg:03.0f}", g, machine) for g in geometries)
+    return Course(machine, beams, fractions, protocol.beams, protocol.prescription_gy)
+
+
+def _each_once(angles_deg: tuple[float, ...]) -> list[float]:
+    return list(dict.fromkeys(angle % 360 for angle in angles_deg))
+
+
+def _distinct(beams: tuple[Beam, ...]) -> list[Beam]:
+    """Split fields and repeated fraction groups list one direction several times."""
+    first: dict[BeamGeometry, Beam] = {}
+    for beam in beams:
+        first.setdefault(beam.geometry, beam)
+    return list(first.values())
+
+
+def _empty_beam(name: str, geometry: BeamGeometry, machine: Machine) -> Beam:
+    if not isinstance(machine, PhotonMachine):
+        return ProtonBeam(name=name, geometry=geometry, machine_name=machine.name, sad_mm=machine.sad_mm)
+    return PhotonBeam(
+        name=name,
+        geometry=geometry,
+        machine_name=machine.name,
+        energy_mv=machine.energy_mv,
+        sad_mm=machine.sad_mm,
+        leaf_edges_mm=np.array(machine.collimators.leaf_edges_mm),
+        mlc_distance_mm=machine.collimators.source_to_leaves_mm,
+        jaw_distances_mm=machine.collimators.source_to_jaws_mm,
+    )
+
+
+def _adopted(given: Beam, machine: Machine, warnings: list[str]) -> Beam:
+    """Keep the direction, and the machine name and leaves that the planning system will look for on import."""
+    beam = _empty_beam(given.name, given.geometry, machine)
+    notes = []
+    if given.machine_name and given.machine_name != machine.name:
+        beam = replace(beam, machine_name=given.machine_name)
+        notes.append(f'The plan keeps the machine name "{given.machine_name}", but its dose is that of {machine.name}.')
+    if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam):
+        if given.leaf_edges_mm is not None:
+            beam = replace(beam, leaf_edges_mm=given.leaf_edges_mm)
+        if given.energy_mv not in (None, beam.energy_mv):
+            notes.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
+    notes += [f"The RTPLAN has {what}; the new plan does not." for what in given.unmodelled if what != "no meterset"]
+    warnings += [note for note in notes if note not in warnings]
+    return beam
+
+
+def aim_points_mm(patient: Patient) -> Floats:
+    """Points (n, 3) on and in the targets."""
+    parts = []
+    for roi in patient.targets:
+        spacing_mm = max(2.5, (roi.solid.volume_cc * 1000 / _MOST_AIM_POINTS) ** (1 / 3))
+        inside_mm = pieces_of(roi.solid, patient.medium.grid).centres_mm
+        cubes = np.unique(np.floor(inside_mm / (1.5 * spacing_mm)), axis=0, return_index=True)[1]
+        parts += [surface_points_mm(roi.solid, spacing_mm), inside_mm[cubes]]
+    return np.vstack(parts)
+
+
+def seen_under_errors(aim_mm: Floats, beam: Beam, sad_mm: tuple[float, float], error: SetupError) -> Floats:
+    """Where the points appear (shift, n, 2) in the beam's eye, over shifts that span the largest errors."""
+    directions = np.array(list(product((-1.0, 0.0, 1.0), repeat=3)))
+    lengths = np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1)
+    shifts_mm = np.unique(directions / lengths * error.limits_mm[::2], axis=0)
+    return np.array([beam.geometry.project(aim_mm - shift_mm, sad_mm)[:, :2] for shift_mm in shifts_mm])
+
+
+def check_field_size(beam: Beam, seen_mm: Floats, low_mm: Floats, high_mm: Floats) -> None:
+    beyond_mm = max((low_mm - seen_mm).max(), (seen_mm - high_mm).max())
+    if beyond_mm > 0:
+        raise InputError(
+            f'The target lies up to {beyond_mm:.0f} mm outside the largest field of the beam "{beam.name}". '
+            "Move the RTPLAN's isocentre into the target, or remove the RTPLAN."
+        )

@@ -1,0 +1,149 @@
+"""An augmented Lagrangian over the plan and the distances together, with L-BFGS-B inside."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from leeway.dose.lookup import back_project, look_up
+from leeway.model.arrays import Floats
+from leeway.optimize.constraints import Lagrangian
+from leeway.optimize.problem import Problem, State
+
+_log = logging.getLogger(__name__)
+
+_MM_PER_DISTANCE_STEP = 0.1
+_ACCEPTED_MISS = 0.6  # of the tolerance; the rest is left for rounding and for other people's DVHs
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`of_distances` gives a value and its gradient; without it the distances stay fixed."""
+
+    healthy_dose_weight: float
+    roughness_weight: float
+    of_distances: Callable[[Floats], tuple[float, Floats]] | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The penalty grows from round to round. After the fewest rounds, the solve ends once the goals hold and a round
+    gains less than `settled`."""
+
+    fewest_rounds: int
+    most_rounds: int
+    steps_per_round: int
+    first_penalty: float
+    last_penalty: float
+    settled: float = 0.2
+    penalty_growth: float = 1.6
+
+
+class Merit:
+    """The function that L-BFGS-B minimizes in one round, over the plan's variables and then the scaled distances."""
+
+    def __init__(self, problem: Problem, start: State, objective: Objective) -> None:
+        self._problem, self._delivery, self._objective = problem, start.delivery, objective
+        self._healthy = objective.healthy_dose_weight * problem.healthy_dose_tables(start.delivery)
+        self._tables, self._table_gradient = start.delivery.layouts.new_tables(), start.delivery.layouts.new_tables()
+        limits_mm = np.broadcast_to(problem.error.limits_mm, start.distances_mm.shape)
+        low_mm, high_mm = (0 * limits_mm, limits_mm) if objective.of_distances else (start.distances_mm,) * 2
+        self._range_mm = low_mm, high_mm
+        self.bounds = Bounds(
+            self.pack(State(start.delivery, start.delivery.lower, low_mm)),
+            self.pack(State(start.delivery, start.delivery.upper, high_mm)),
+        )
+
+    def pack(self, state: State) -> Floats:
+        return np.concatenate([state.variables, state.distances_mm.ravel() / _MM_PER_DISTANCE_STEP])
+
+    def unpack(self, packed: Floats) -> State:
+        variables, steps = np.split(packed, [len(self._delivery.start)])
+        return State(self._delivery, variables, np.clip(steps.reshape(-1, 6) * _MM_PER_DISTANCE_STEP, *self._range_mm))
+
+    def objective(self, state: State) -> tuple[float, Floats, Floats]:
+        """The value, and the gradients that do not pass through the tables. Leaves the state's tables behind."""
+        self._delivery.fill(state.variables, self._tables)
+        roughness, by_variables = self._delivery.roughness(state.variables)
+        value = self._objective.roughness_weight * roughness + _dot(self._healthy, self._tables)
+        by_variables *= self._objective.roughness_weight
+        if self._objective.of_distances is None:
+            return value, by_variables, np.zeros(state.distances_mm.shape)
+        of_distances, by_distances = self._objective.of_distances(state.distances_mm)
+        return value + of_distances, by_variables, by_distances
+
+    def __call__(self, packed: Floats, lagrangian: Lagrangian, penalty: float) -> tuple[float, Floats]:
+        state, layouts = self.unpack(packed), self._delivery.layouts
+        value, by_variables, by_distances = self.objective(state)
+        shifts_mm = self._problem.shifts_mm(state.distances_mm)
+        of_goals, by_dose = lagrangian(look_up(self._tables, layouts, lagrangian.points, shifts_mm), penalty)
+        np.copyto(self._table_gradient, self._healthy)
+        by_shifts = back_project(self._tables, layouts, lagrangian.points, shifts_mm, by_dose, self._table_gradient)
+        by_variables = by_variables + self._delivery.pull_back(state.variables, self._table_gradient)
+        by_distances = by_distances + self._problem.distance_gradient(by_shifts)
+        return value + of_goals, np.concatenate([by_variables, by_distances.ravel() * _MM_PER_DISTANCE_STEP])
+
+
+def _dot(first: Floats, second: Floats) -> float:
+    """In blocks, since one single-precision sum of this length is too noisy for a line search."""
+    whole = len(first) // 1024 * 1024
+    blocks = np.vecdot(first[:whole].reshape(-1, 1024), second[:whole].reshape(-1, 1024))
+    return float(blocks.sum(dtype=float) + first[whole:] @ second[whole:])
+
+
+def solve(
+    problem: Problem, state: State, objective: Objective, schedule: Schedule, on_step: Callable[[State, float], None]
+) -> State:
+    """The best state, the start included, that meets the goals; or else the one that comes closest."""
+    merit = Merit(problem, state, objective)
+    lagrangian, miss = problem.linearize(state)
+    value = merit.objective(state)[0]
+    best, best_rank = state, (max(miss, _ACCEPTED_MISS), value)
+    penalty, steps = schedule.first_penalty, 0
+
+    def report(intermediate_result: OptimizeResult) -> None:
+        nonlocal steps
+        steps += 1
+        on_step(merit.unpack(intermediate_result.x), steps / (schedule.most_rounds * schedule.steps_per_round))
+
+    for round_number in range(1, schedule.most_rounds + 1):
+        options = {"maxiter": schedule.steps_per_round, "maxfun": 2 * schedule.steps_per_round, "ftol": 0, "gtol": 0}
+        found = minimize(
+            merit,
+            merit.pack(state),
+            (lagrangian, penalty),
+            "L-BFGS-B",
+            True,
+            bounds=merit.bounds,
+            callback=report,
+            options=options,
+        )
+        state, earlier_value = merit.unpack(found.x), value
+        lagrangian, miss = problem.linearize(state)
+        lagrangian.update_multipliers(penalty)
+        value = merit.objective(state)[0]
+        _log.debug(
+            "round %d: %d evaluations at %d points, penalty %.3g, objective %.2f, excess %.2f Gy, miss %.2f, distances %s",
+            *(
+                round_number,
+                found.nfev,
+                len(lagrangian.points.scenario),
+                penalty,
+                value,
+                lagrangian.worst_excess_gy,
+                miss,
+            ),
+            state.distances_mm.round(1).tolist(),
+        )
+        if (rank := (max(miss, _ACCEPTED_MISS), value)) < best_rank:
+            best, best_rank = state, rank
+        if (
+            round_number >= schedule.fewest_rounds
+            and miss <= _ACCEPTED_MISS
+            and earlier_value - value < schedule.settled
+        ):
+            break
+        penalty = min(penalty * schedule.penalty_growth, schedule.last_penalty)
+    return best if state.delivery.plan(state.variables) and schedule.most_rounds > 1 else state

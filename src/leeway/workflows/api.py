@@ -1,0 +1,95 @@
+"""The functions that `leeway` exports. Each loads the numerical libraries only when it is called."""
+
+from collections.abc import Callable, Mapping, Sequence
+from enum import StrEnum
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from leeway.model.choices import DEFAULT_METRICS, DEFAULT_PROTOCOL, Axes, Modality
+from leeway.model.errors import InputError
+from leeway.model.options import PlanOptions
+from leeway.model.progress import Progress
+
+if TYPE_CHECKING:
+    from leeway.model.result import Result
+
+AnyPath = str | PathLike[str]
+Choice = TypeVar("Choice", bound=StrEnum)
+
+
+def plan(
+    case: AnyPath,
+    out: AnyPath,
+    *,
+    modality: str | None = None,
+    protocol: AnyPath = DEFAULT_PROTOCOL,
+    rois: Mapping[str, str] | None = None,
+    axes: str | None = None,
+    machine: AnyPath | None = None,
+    overwrite: bool = False,
+    progress: Callable[[Progress], None] | None = None,
+) -> "Result":
+    """Plan the DICOM folder or zip `case`, and write the results to the folder `out`.
+
+    The options are those of `leeway plan`; `rois` maps a role to an ROI's name. `progress` is called many times a
+    second, and an exception from it ends the run with nothing written. Bad input raises `InputError`. Goals that
+    cannot be met do not: they are in the result's `unmet_goals`.
+    """
+    options = PlanOptions(
+        modality=_choice(Modality, modality, "modality"),
+        protocol=_name_or_path(protocol),
+        rois=dict(rois or {}),
+        axes=_choice(Axes, axes, "axes"),
+        machine=None if machine is None else _name_or_path(machine),
+    )
+    from leeway.workflows.output import output_folder
+    from leeway.workflows.plan import plan_case
+    from leeway.workflows.run import Run
+
+    with output_folder(Path(out), overwrite) as folder:
+        return plan_case(Path(case), folder, options, Run(progress))
+
+
+def demo(
+    out: AnyPath,
+    *,
+    modality: str | None = None,
+    axes: str | None = None,
+    overwrite: bool = False,
+    progress: Callable[[Progress], None] | None = None,
+) -> "Result":
+    """Make the sample pelvis in `out`/case, and plan it into `out`."""
+    options = PlanOptions(modality=_choice(Modality, modality, "modality"), axes=_choice(Axes, axes, "axes"))
+    from leeway.workflows.demo import plan_sample
+    from leeway.workflows.output import output_folder
+    from leeway.workflows.run import Run
+
+    with output_folder(Path(out), overwrite) as folder:
+        return plan_sample(folder, options, Run(progress))
+
+
+def inspect(path: AnyPath) -> dict[str, Any]:
+    """What `leeway inspect --json` prints for a folder, zip or file."""
+    from leeway.workflows.inspect import inspect_path
+
+    return inspect_path(Path(path))
+
+
+def dvh(structures: AnyPath, dose: AnyPath, *, metrics: Sequence[str] = DEFAULT_METRICS) -> dict[str, Any]:
+    """What `leeway dvh --json` prints for an RTSTRUCT and an RTDOSE."""
+    from leeway.workflows.dvh import dvh_metrics
+
+    return dvh_metrics(Path(structures), Path(dose), [metrics] if isinstance(metrics, str) else metrics)
+
+
+def _choice(choices: type[Choice], value: str | None, name: str) -> Choice | None:
+    if value is None:
+        return None
+    if value not in list(choices):
+        raise InputError(f'The {name} "{value}" is unknown. Choose one of: {", ".join(choices)}.')
+    return choices(value)
+
+
+def _name_or_path(value: AnyPath) -> str | Path:
+    return value if isinstance(value, str) else Path(value)

@@ -1,0 +1,67 @@
+"""Dose-volume metrics of any structure set in any dose."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from leeway.anatomy.solid import solid_of
+from leeway.dicom.files import DicomFile, Inventory, Kind, scan
+from leeway.dicom.read_case import ct_slices_z_mm, frame_of
+from leeway.dicom.read_dose import read_dose
+from leeway.dicom.read_structures import read_structures, structure_links
+from leeway.evaluate.dvh import dvh_of
+from leeway.model.errors import InputError
+from leeway.model.goal import parse_metric
+
+FORMAT = 1
+_UNCOVERED_SHARE_NOTED = 0.001
+
+
+def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[str]) -> dict[str, Any]:
+    metrics = {name: parse_metric(name) for name in metric_names}
+    warnings: list[str] = []
+    with scan(structures_path) as with_structures, scan(dose_path) as with_dose:
+        structure_file, dose_file = _the_one(with_structures, Kind.STRUCTURES), _the_one(with_dose, Kind.DOSE)
+        if frame_of(dose_file) not in structure_links(structure_file).frame_uids:
+            warnings.append(
+                f'"{structure_file.name}" and "{dose_file.name}" are in different frames of reference. '
+                "The values only mean something if their coordinates agree."
+            )
+        structures = read_structures(structure_file, ct_slices_z_mm(structure_file, with_structures), warnings)
+        dose_gy = read_dose(dose_file, warnings)
+    rois = []
+    for structure in structures:
+        try:
+            if structure.is_empty:
+                raise InputError(f'The ROI "{structure.name}" has no closed contours.')
+            solid = solid_of(structure)
+        except InputError as reason:
+            warnings.append(str(reason))
+            continue
+        dvh = dvh_of(solid, dose_gy)
+        if dvh.uncovered_share > _UNCOVERED_SHARE_NOTED:
+            warnings.append(
+                f'{dvh.uncovered_share:.1%} of "{structure.name}" lies outside the dose grid, and counts as 0 Gy.'
+            )
+        rois.append(
+            {
+                "name": structure.name,
+                "volume_cc": round(solid.volume_cc, 4),
+                "uncovered_percent": round(100 * dvh.uncovered_share, 2),
+                "metrics": {name: round(dvh.value(metric), 4) for name, metric in metrics.items()},
+            }
+        )
+    units = {name: metric.unit for name, metric in metrics.items()}
+    return {"format": FORMAT, "rois": rois, "units": units, "warnings": warnings}
+
+
+def _the_one(inventory: Inventory, kind: Kind) -> DicomFile:
+    files = inventory.of_kind(kind)
+    if len(files) == 1:
+        return files[0]
+    if files:
+        raise InputError(f'"{inventory.path}" holds {len(files)} {kind.value} files. Give one of them.')
+    found = ", ".join(sorted({file.kind.value for file in inventory.files})) or "no radiotherapy DICOM"
+    raise InputError(
+        f'"{inventory.path}" holds no {kind.value}, but {found}. Give the RTSTRUCT first, then the RTDOSE.'
+    )

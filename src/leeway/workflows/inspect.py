@@ -1,0 +1,119 @@
+"""What a folder holds, how it links up, and what was repaired or ignored."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from leeway.anatomy.polygons import volume_cc
+from leeway.dicom.files import DicomFile, Inventory, Kind, scan
+from leeway.dicom.read_case import ct_files_for, ct_series, ct_slices_z_mm
+from leeway.dicom.read_ct import patient_position_of, read_ct
+from leeway.dicom.read_dose import dose_links, read_dose
+from leeway.dicom.read_plan import plan_links, read_plan
+from leeway.dicom.read_structures import read_structures, structure_links
+from leeway.model.errors import InputError
+from leeway.model.grid import Grid
+from leeway.model.plan import Beam, PhotonBeam, ProtonBeam
+
+FORMAT = 1
+Json = dict[str, Any]
+Item = TypeVar("Item")
+
+
+def inspect_path(path: Path) -> Json:
+    """An object that cannot be read is listed under `problems`, and the others are still described."""
+    warnings: list[str] = []
+    problems: list[str] = []
+
+    def each(describe: Callable[[Item, Inventory, list[str]], Json], items: Iterable[Item]) -> list[Json]:
+        described = []
+        for item in items:
+            try:
+                described.append(describe(item, inventory, warnings))
+            except InputError as problem:
+                problems.append(str(problem))
+        return described
+
+    with scan(path) as inventory:
+        if not inventory.files:
+            raise InputError(f'There is no CT, RTSTRUCT, RTPLAN or RTDOSE in "{path}". Check the path.')
+        return {
+            "format": FORMAT,
+            "ct_series": each(_series, ct_series(inventory).values()),
+            "structure_sets": each(_structure_set, inventory.of_kind(Kind.STRUCTURES)),
+            "plans": each(_plan, inventory.of_kind(Kind.PLAN)),
+            "doses": each(_dose, inventory.of_kind(Kind.DOSE)),
+            "ignored": [{"file": name, "reason": reason} for name, reason in inventory.ignored.items()],
+            "warnings": list(dict.fromkeys(warnings)),
+            "problems": problems,
+        }
+
+
+def _series(files: list[DicomFile], _: Inventory, warnings: list[str]) -> Json:
+    grid = _grid(read_ct(files, warnings).grid)
+    return {"first_file": files[0].name, "patient_position": patient_position_of(files[0]), **grid}
+
+
+def _structure_set(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+    first_ct_file = None
+    if series := ct_series(inventory):
+        try:
+            first_ct_file = ct_files_for(file, series)[0].name
+        except InputError as reason:
+            warnings.append(str(reason))
+    rois = [
+        {"name": s.name, "type": s.kind, "volume_cc": round(volume_cc(s), 3), "slices": len(s.planes)}
+        for s in read_structures(file, ct_slices_z_mm(file, inventory), warnings)
+    ]
+    return {"file": file.name, "label": structure_links(file).label, "ct_first_file": first_ct_file, "rois": rois}
+
+
+def _plan(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+    plan = read_plan(file, "HFS", warnings)
+    return {
+        "file": file.name,
+        "label": plan.label,
+        "structure_set_file": _named(plan_links(file).structure_set_uids, inventory),
+        "modality": plan.modality.value,
+        "fractions": plan.fractions,
+        "beams": [_beam(beam) for beam in plan.beams],
+    }
+
+
+def _beam(beam: Beam) -> Json:
+    described: Json = {
+        "name": beam.name,
+        "machine": beam.machine_name,
+        "gantry_deg": beam.geometry.gantry_deg,
+        "collimator_deg": beam.geometry.collimator_deg,
+        "couch_deg": beam.geometry.couch_deg,
+        "isocenter_mm": list(beam.geometry.isocenter_mm),
+        "meterset": beam.meterset,
+        "meterset_unit": beam.meterset_unit,
+        "not_modelled": list(beam.unmodelled),
+    }
+    if isinstance(beam, PhotonBeam):
+        described |= {"energy_mv": beam.energy_mv, "segments": len(beam.segments)}
+    if isinstance(beam, ProtonBeam):
+        described |= {"layers": len(beam.layers), "spots": sum(len(layer.metersets) for layer in beam.layers)}
+    return described
+
+
+def _dose(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+    dose_gy, links = read_dose(file, warnings), dose_links(file)
+    return {
+        "file": file.name,
+        "plan_file": _named(links.plan_uids, inventory),
+        "dose_type": links.dose_type,
+        "summation": links.summation,
+        "max_gy": round(float(dose_gy.values.max()), 4),
+        **_grid(dose_gy.grid),
+    }
+
+
+def _grid(grid: Grid) -> Json:
+    return {"voxels": list(grid.shape[::-1]), "spacing_mm": grid.spacing_mm.round(4).tolist()}
+
+
+def _named(uids: frozenset[str], inventory: Inventory) -> str | None:
+    return next((file.name for file in inventory.files if file.uid in uids), None)

@@ -1,0 +1,126 @@
+"""Planning a case: the paper's method from DICOM in to DICOM out."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from leeway.anatomy.patient import prepare_patient
+from leeway.dicom.read_case import read_case
+from leeway.dose.engine import PlanDose
+from leeway.dose.extent import dose_region
+from leeway.evaluate.goals import Judge
+from leeway.evaluate.probability import Probability
+from leeway.evaluate.promises import confirmed_sets
+from leeway.evaluate.sampling import sample_goals
+from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
+from leeway.model.choices import Modality
+from leeway.model.errors import InputError
+from leeway.model.options import PlanOptions
+from leeway.model.plan import Plan
+from leeway.model.protocol import Protocol
+from leeway.model.result import Result
+from leeway.model.uncertainty import SetupError, UncertaintySet, directions_of
+from leeway.optimize.apertures import Apertures
+from leeway.optimize.course import Course, aim_points_mm, arrange_course
+from leeway.optimize.delivery import Delivery
+from leeway.optimize.fluence import Fluence
+from leeway.optimize.problem import Problem, State
+from leeway.optimize.spots import Spots
+from leeway.optimize.stages import maximize_probability, minimize_healthy_dose, start_at_largest_sets
+from leeway.protocols.file import load_protocol
+from leeway.protocols.matching import match_roles
+from leeway.workflows.findings import Findings, write_findings
+from leeway.workflows.run import Run, Stage
+
+_READ = Stage("Reading the case", "read", (0.0, 0.04))
+_PREPARE = Stage("Rasterizing the ROIs", "prepare", (0.04, 0.10))
+_TRACE = Stage("Tracing the beams", "trace", (0.10, 0.14))
+_START = Stage("Starting at the largest errors", "optimize", (0.14, 0.16))
+_FLUENCE = Stage("Stage 1: fluence and distances", "optimize", (0.16, 0.30))
+_SEGMENTS = Stage("Stage 1: segments and distances", "optimize", (0.30, 0.55))
+_SPOTS = Stage("Stage 1: spots and distances", "optimize", (0.16, 0.55))
+_SPARE = Stage("Stage 2: sparing the organs", "optimize", (0.55, 0.72))
+_SAMPLE = Stage("Sampling setup errors", "sample", (0.72, 0.82))
+
+
+def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Result:
+    """Plan the case, and write all results into `folder`."""
+    with threadpool_limits(limits=1, user_api="blas"):  # BLAS threads would fight numba's for the cores
+        with run.stage(_READ):
+            protocol = _protocol(options)
+            chosen_machine = None if options.machine is None else load_machine(options.machine)
+            case, source = read_case(case_path, run.warnings)
+            machine = _machine(chosen_machine, options.modality, case.plan)
+            matched = match_roles(protocol, case.structures, options.rois, run.warnings)
+
+        with run.stage(_PREPARE):
+            patient = prepare_patient(case, protocol.roles, matched, Modality(machine.modality), run.warnings)
+            course = arrange_course(patient, case.patient_position, case.plan, protocol, machine, run.warnings)
+            error = protocol.setup_error
+            region = dose_region(patient, [beam.geometry for beam in course.beams], course.sad_mm, max(error.bound_mm))
+            judge = Judge(patient, region, protocol.tolerance)
+
+        plan, sets = _optimize(judge, course, error, run)
+
+        with run.stage(_SAMPLE):
+            dose = PlanDose(plan, machine, patient.medium)
+            sets = confirmed_sets(judge, dose, sets)
+            sample = sample_goals(judge, dose, error, run.advance)
+
+        findings = Findings(protocol, machine.name, plan, dose, sets, sample)
+        return write_findings(findings, judge, case.ct_hu, source, folder, run)
+
+
+def _optimize(judge: Judge, course: Course, error: SetupError, run: Run) -> tuple[Plan, dict[str, UncertaintySet]]:
+    with run.stage(_TRACE):
+        aim_mm = aim_points_mm(judge.patient)
+        delivery: Delivery
+        if course.modality is Modality.PHOTON:
+            delivery = Fluence(course, aim_mm, error)
+        else:
+            delivery = Spots(course, judge.patient.medium, aim_mm, error, run.warnings)
+        problem = Problem(judge, course, error, delivery)
+    probability = Probability(error, nodes_per_angle=5)
+
+    def on_step(state: State, share_done: float) -> None:
+        sets = problem.sets(state.distances_mm).items()
+        distances_mm = {role: {str(d): own[d] for d in directions_of(error.axes)} for role, own in sets}
+        run.iterate(share_done, distances_mm, probability(state.distances_mm))
+
+    with run.stage(_START):
+        state = start_at_largest_sets(problem, delivery, on_step)
+
+    # Stage 1, (A1): the plan and the sets together, for the highest probability.
+    if isinstance(delivery, Fluence):
+        with run.stage(_FLUENCE):
+            state = maximize_probability(problem, state, on_step)
+            segments = Apertures(course, delivery, state.variables)
+            state = State(segments, segments.start, state.distances_mm)
+    with run.stage(_SEGMENTS if isinstance(delivery, Fluence) else _SPOTS):
+        state = maximize_probability(problem, state, on_step)
+
+    # Stage 2, (3.2): the sets fixed, for the lowest dose to healthy tissue.
+    with run.stage(_SPARE):
+        state = minimize_healthy_dose(problem, state, on_step)
+
+    plan = state.delivery.plan(state.variables)
+    assert plan is not None
+    return plan, problem.sets(state.distances_mm)
+
+
+def _protocol(options: PlanOptions) -> Protocol:
+    protocol = load_protocol(options.protocol)
+    if options.axes is None:
+        return protocol
+    return replace(protocol, setup_error=replace(protocol.setup_error, axes=options.axes))
+
+
+def _machine(chosen: Machine | None, modality: Modality | None, given: Plan | None) -> Machine:
+    if chosen is None:
+        return load_machine(DEFAULT_MACHINE[modality or (given.modality if given else Modality.PHOTON)])
+    if modality not in (None, chosen.modality):
+        raise InputError(
+            f"{chosen.name} is a {chosen.modality} machine, not a {modality} one. Change --machine or --modality."
+        )
+    return chosen
