@@ -3,11 +3,11 @@
 import re
 
 import numpy as np
-from machine_toml import table, write_machine
 from scipy.optimize import least_squares
 from scipy.special import ndtr
 
 from leeway.machines.photon import Collimators, Curve, Kernel, PhotonMachine
+from machine_toml import table, write_machine
 
 SAD_MM = 1000.0
 REFERENCE_GY_PER_MU = 0.008  # 10 x 10 cm, depth 10 cm, SSD 90 cm

@@ -4,10 +4,10 @@ The Monte Carlo spot of 150 MeV is left out of the fit, so that it can check the
 """
 
 import numpy as np
-from machine_toml import table, write_machine
 from scipy.optimize import least_squares
 
 from leeway.machines.proton import GY_MM2_PER_MEV_CM2_G, BraggCurve, Growth, Halo, ProtonMachine, Source, Spread
+from machine_toml import table, write_machine
 
 FITTED_MEV = (70, 100, 200, 230)
 SIMULATED_SPOT_MM, SIMULATED_ENERGY_SPREAD = 4.0, 0.007
@@ -41,8 +41,9 @@ def bragg_residuals(parameters: np.ndarray) -> np.ndarray:
         bins_mm = rows["depth_mm"][:, None] + np.linspace(-0.4, 0.4, 5)
         model = bragg_curve(parameters).at(bins_mm, range_mm(energy, parameters[0]), spread_mm).mean(axis=1)
         simulated = rows["idd_MeV_cm2_g"]
+        slope = np.gradient(simulated) * (simulated < simulated.max())
         # A tenth of a millimetre weighs as much as one percent, so that the fall-off does not rule the fit.
-        allowed = np.hypot(0.01 * np.maximum(simulated, 0.2 * simulated.max()), 0.1 * np.gradient(simulated))
+        allowed = np.hypot(0.01 * np.maximum(simulated, 0.2 * simulated.max()), 0.1 * slope)
         found.append((model - simulated) / allowed / np.sqrt(len(rows)))
     return np.concatenate(found)
 
@@ -98,8 +99,10 @@ def source(range_scale: float) -> Source:
 
 
 def main() -> None:
-    bounds = ([0.98, 0.4, 1, 0, 0, 0, 0.01, 0.005], [1.02, 0.7, 200, 1, 0.01, 1, 2, 0.03])
-    bragg = least_squares(bragg_residuals, [1, 0.565, 47, 0.12, 0.0012, 0.3, 0.1, 0.014], bounds=bounds, x_scale="jac")
+    bounds = ([0.98, 0.4, 1, 0, 0, 0, 0.01, 0.005, 0.5], [1.02, 0.7, 200, 1, 0.01, 1, 2, 0.2, 1.2])
+    bragg = least_squares(
+        bragg_residuals, [1, 0.565, 47, 0.12, 0.0012, 0.3, 0.1, 0.014, 0.935], bounds=bounds, x_scale="jac"
+    )
     start = [3.3, 1, 1.5, 0.1, 0.3, 0.7, 0.3, 8, 0.8, 0.8, 0.1, 0.05, 0.8, 0.5, 0.6, 25, 0.8, 0.4, 0.1]
     high = [10, 2, 3, *[0.4, 2, 3, 1, 100, 2, 3, 0.9] * 2]
     lateral = least_squares(spread_residuals, start, bounds=(0, high), x_scale="jac", args=(bragg.x[0],))
@@ -107,7 +110,7 @@ def main() -> None:
         format=1,
         modality="proton",
         name="LEEWAY_PBS",
-        description="A generic scanned proton beam of 70 to 242 MeV, with no range shifter. It matches no real machine.",
+        description="A generic scanned proton beam of 70 to 242 MeV. It matches no real machine.",
         sad_mm=(2000, 2560),
         max_half_field_mm=(150, 200),
         rbe=1.1,
@@ -118,9 +121,9 @@ def main() -> None:
     write_machine(
         machine,
         "generic-proton",
-        "Written by tools/fit_proton_machine.py. Ranges follow NIST PSTAR. The Bragg curve and the spread are fitted to "
-        "MCsquare spots of 70, 100, 200 and 230 MeV in water. Energy spread and spot size are derived from the source "
-        "model of Rahman et al., doi:10.1002/mp.14532. One MU is defined as 4e6 protons at 150 MeV.",
+        "Written by tools/fit_proton_machine.py. Ranges follow NIST PSTAR. The Bragg curve and the spread are fitted "
+        "to MCsquare spots of 70, 100, 200 and 230 MeV in water. Energy spread and spot size are derived from the "
+        "source model of Rahman et al., doi:10.1002/mp.14532. One MU is defined as 4e6 protons at 150 MeV.",
     )
     for fit in (bragg, lateral):
         print(f"cost {fit.cost:.2f}, parameters {fit.x.round(4)}")

@@ -22,7 +22,7 @@ class Calibration:
     values: tuple[float, ...]
 
     def __call__(self, hu: Floats | float) -> Floats:
-        return np.interp(hu, self.hu, self.values)
+        return np.asarray(np.interp(hu, self.hu, self.values))
 
     def hu_of(self, value: float) -> float:
         return float(np.interp(value, np.maximum.accumulate(self.values), self.hu))

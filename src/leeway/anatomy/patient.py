@@ -33,7 +33,7 @@ class Roi:
 
 @dataclass(frozen=True, eq=False)
 class Patient:
-    """`rois` holds the roles that have an ROI, the body among them. `tissue` marks the medium's voxels in any of them."""
+    """`rois` has the roles that an ROI plays, the body among them. `tissue` marks the medium's voxels in any ROI."""
 
     medium: Volume
     tissue: Mask

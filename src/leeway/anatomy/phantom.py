@@ -170,7 +170,7 @@ def _open_fields() -> Plan:
     return Plan("Open fields", Modality.PHOTON, 37, beams)
 
 
-def pelvis_case(pelvis: Pelvis = Pelvis()) -> Case:  # noqa: B008 (a frozen value)
+def pelvis_case(pelvis: Pelvis = Pelvis()) -> Case:
     fine = Grid(np.arange(-60.0, 60.1), np.arange(-70.0, 80.1), _CT_GRID.z_mm)
     coarse = Grid(np.arange(-240.0, 241, 4), np.arange(-160.0, 161, 4), _CT_GRID.z_mm)
 

@@ -47,7 +47,7 @@ def _wall_points_mm(solid: Solid, spacing_mm: float) -> Floats:
     """Where the surface runs along z, no column ends; take the rim of the cross-section at regular heights."""
     places, rows = (np.rint((axis - axis.min()) / solid.width_mm).astype(int) + 1 for axis in (solid.x_mm, solid.y_mm))
     walls = [np.empty((0, 3))]
-    for z_mm in np.arange(solid.bottom_mm.min() + spacing_mm / 2, solid.top_mm.max(), spacing_mm):
+    for z_mm in np.arange(solid.bottom_mm.min() + spacing_mm + 1e-9, solid.top_mm.max(), spacing_mm):
         cut = np.flatnonzero((solid.bottom_mm <= z_mm) & (z_mm < solid.top_mm))
         row, place = rows[cut], places[cut]
         inside = np.zeros((rows.max() + 2, places.max() + 2), dtype=bool)

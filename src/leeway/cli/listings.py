@@ -25,9 +25,8 @@ def print_inspection(found: dict[str, Any]) -> None:
         print_table(["ROI", "Type", "Volume (cc)", "Slices"], rows, text_columns=(0, 1))
     for plan in found["plans"]:
         print_line(f'RTPLAN {plan["file"]} "{plan["label"]}"', "bold")
-        print_line(
-            f"  {plan['modality']}, {plan['fractions'] or '?'} fractions; RTSTRUCT: {plan['structure_set_file'] or 'not here'}"
-        )
+        structure_set = plan["structure_set_file"] or "not here"
+        print_line(f"  {plan['modality']}, {plan['fractions'] or '?'} fractions; RTSTRUCT: {structure_set}")
         headings = ["Beam", "Machine", "Gantry", "Collimator", "Couch", "Meterset", "Not modelled"]
         print_table(headings, map(_beam_row, plan["beams"]), text_columns=(0, 1, 6))
     for dose in found["doses"]:

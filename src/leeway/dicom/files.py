@@ -125,7 +125,7 @@ def _members(path: Path) -> Iterator[list[_Member]]:
                 raise InputError(f'"{path}" is encrypted. Unpack it, and give the folder.')
             members = [(entry.filename, entry.file_size, partial(archive.open, entry)) for entry in entries]
         else:
-            members, archive = [(path.name, path.stat().st_size, partial(path.open, "rb"))], None
+            members, archive = [(path.name, path.stat().st_size, partial(_open, path))], None
     except zipfile.BadZipFile:
         raise InputError(f'"{path}" is not a whole zip file. Download or pack it again.') from None
     except OSError as cause:
@@ -135,6 +135,10 @@ def _members(path: Path) -> Iterator[list[_Member]]:
     finally:
         if archive is not None:
             archive.close()
+
+
+def _open(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 def _starts_with(path: Path, magic: bytes) -> bool:
@@ -156,7 +160,7 @@ def _walk(root: Path) -> Iterator[_Member]:
         for path in (Path(folder, name) for name in sorted(names)):
             if path.is_file():
                 count += 1
-                yield path.relative_to(root).as_posix(), path.stat().st_size, partial(path.open, "rb")
+                yield path.relative_to(root).as_posix(), path.stat().st_size, partial(_open, path)
 
 
 def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | str:

@@ -68,7 +68,8 @@ def short_text(value: str, length: int) -> str:
 
 def item(**values: object) -> Dataset:
     dataset = Dataset()
-    dataset.update(values)
+    for keyword, value in values.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

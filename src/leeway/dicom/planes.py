@@ -19,7 +19,8 @@ def plane_directions(dataset: Dataset, file_name: str) -> Floats:
     if np.abs(found - directions).max() > _DIRECTION_TOLERANCE or not np.array_equal(np.abs(normal), [0, 0, 1]):
         raise InputError(
             f'"{file_name}" is tilted, rotated or not axial (ImageOrientationPatient '
-            f"{', '.join(f'{value:.3g}' for value in found.ravel())}). Resample it to axial slices along the patient axes."
+            f"{', '.join(f'{value:.3g}' for value in found.ravel())}). "
+            "Resample it to axial slices along the patient axes."
         )
     return np.vstack([directions, normal])
 

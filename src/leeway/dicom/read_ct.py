@@ -91,6 +91,6 @@ def _check_stacking(files: Sequence[DicomFile], positions_mm: Floats, warnings: 
             "Resample the CT to axial slices along the patient axes."
         )
     beside_mm = np.pad(steps_mm, 1, mode="reflect") if len(steps_mm) > 1 else np.repeat(steps_mm, 3)
-    for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(beside_mm[:-2], beside_mm[2:])):
+    for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(beside_mm[:-2], beside_mm[2:])).tolist():
         low, high = positions_mm[index : index + 2, 2]
         warnings.append(f"The CT lacks slices between z = {low:g} and {high:g} mm. Those on either side fill the gap.")

@@ -125,7 +125,7 @@ def _device(kind: str, pairs: int, distance_mm: float | None) -> Dataset:
 
 
 def _positions(segment: Segment) -> list[Dataset]:
-    positions = {"ASYMX": segment.jaws_mm[:2], "ASYMY": segment.jaws_mm[2:]}
+    positions: dict[str, tuple[float, ...]] = {"ASYMX": segment.jaws_mm[:2], "ASYMY": segment.jaws_mm[2:]}
     if segment.leaves_mm is not None:
         positions["MLCX"] = tuple(segment.leaves_mm.ravel())
     return [item(RTBeamLimitingDeviceType=kind, LeafJawPositions=decimals(mm)) for kind, mm in positions.items()]

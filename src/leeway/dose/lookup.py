@@ -1,6 +1,6 @@
 """Dose at points from the beams' tables, and the adjoint. A shift moves the look-up; the depths stay."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numba
 import numpy as np
@@ -11,7 +11,8 @@ from leeway.model.arrays import Floats, Ints
 from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
 
 _BLOCK = 512
-_ZERO, _ONE = np.float32(0), np.float32(1)
+# Python's own constants would widen the arithmetic to double precision.
+_ZERO, _ONE = cast(float, np.float32(0)), cast(float, np.float32(1))
 
 
 class Points(NamedTuple):
@@ -50,11 +51,8 @@ def back_project(
 ) -> Floats:
     """The adjoint of `look_up`: add to `table_gradient`, and return the gradient in the shifts."""
     shifts_mm = np.array(shifts_mm, dtype=np.float32, ndmin=2, order="C")
-    active = np.flatnonzero(dose_gradient != 0)
-    weights = dose_gradient[active].astype(np.float32)
-    cell, places, pulls = _locate_and_pull(tables, layouts, points, shifts_mm, active, weights)
-    _scatter(layouts, cell, places, table_gradient, numba.get_num_threads())
-    return np.column_stack([np.bincount(points.scenario[active], pull, len(shifts_mm)) for pull in pulls])
+    pulls = np.ascontiguousarray(dose_gradient, dtype=np.float32)
+    return _back_project(tables, layouts, points, shifts_mm, pulls, table_gradient, numba.get_num_threads())
 
 
 @parallel_kernel
@@ -111,42 +109,77 @@ def _locate(layouts: Layouts, beam: int, moved_mm: Floats, depths_mm: Floats, ce
         along_w[n], along_u[n], along_depth[n] = w - np.float32(j), u - np.float32(i), depth - np.float32(k)
 
 
-@parallel_kernel
-def _locate_and_pull(
-    tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, active: Ints, weights: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """Each active point's cells, with the weight folded into the gain, and its weighted gradient in the shift."""
-    beams, count = len(layouts.shapes), len(active)
-    cell = np.empty((beams, count), dtype=np.int32)
-    places = np.empty((beams, 4, count), dtype=np.float32)
-    pulls = np.zeros((3, count), dtype=np.float32)
-    for block in prange((count + _BLOCK - 1) // _BLOCK):
-        first = block * _BLOCK
-        rows = active[first : first + _BLOCK]
-        last = first + len(rows)
-        work = np.empty((4, len(rows)), dtype=np.float32)
-        for n in range(len(rows)):
-            for axis in range(3):
-                work[axis, n] = points.positions_mm[axis, rows[n]] - shifts_mm[points.scenario[rows[n]], axis]
-        for beam in range(beams):
-            for n in range(len(rows)):
-                work[3, n] = points.depths_mm[beam, rows[n]]
-            _pull_block(tables, layouts, beam, work, weights[first:last], first, (cell, places, pulls))
-    return cell, places, pulls
+class _Batch(NamedTuple):
+    """Points with a gradient, a cache-full at a time: their rows and gradients, then what `_pull_block` finds."""
+
+    rows: Ints
+    weights: Floats
+    cell: Ints
+    places: Floats
+    pulls: Floats
 
 
 @kernel
-def _pull_block(
+def _back_project(
     tables: Floats,
     layouts: Layouts,
-    beam: int,
-    work: Floats,
-    weights: Floats,
-    first: int,
-    out: tuple[Ints, Floats, Floats],
+    points: Points,
+    shifts_mm: Floats,
+    dose_gradient: Floats,
+    table_gradient: Floats,
+    threads: int,
+) -> Floats:
+    beams, size = len(layouts.shapes), _BLOCK * max(32, 2 * threads)
+    batch = _Batch(
+        np.empty(size, dtype=np.int32),
+        np.empty(size, dtype=np.float32),
+        np.empty((beams, size), dtype=np.int32),
+        np.empty((beams, 4, size), dtype=np.float32),
+        np.empty((3, size), dtype=np.float32),
+    )
+    shift_gradient, row = np.zeros(shifts_mm.shape), 0
+    while row < len(dose_gradient):
+        count = 0
+        while row < len(dose_gradient) and count < size:
+            batch.rows[count], batch.weights[count] = row, dose_gradient[row]
+            count, row = count + (dose_gradient[row] != 0), row + 1
+        _locate_and_pull(tables, layouts, points, shifts_mm, batch, count)
+        _scatter(layouts, batch, count, table_gradient, threads)
+        for n in range(count):
+            for axis in range(3):
+                shift_gradient[points.scenario[batch.rows[n]], axis] += batch.pulls[axis, n]
+    return shift_gradient
+
+
+@parallel_kernel
+def _locate_and_pull(
+    tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, count: int
 ) -> None:
-    cell, places, pulls = out
-    span = slice(first, first + len(weights))
+    """Each point's cells, with its weight folded into the gain, and its weighted gradient in the shift."""
+    for block in prange((count + _BLOCK - 1) // _BLOCK):
+        _pull_in_all_beams(tables, layouts, points, shifts_mm, batch, block * _BLOCK, count)
+
+
+@kernel
+def _pull_in_all_beams(
+    tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, first: int, count: int
+) -> None:
+    rows = batch.rows[first : min(first + _BLOCK, count)]
+    work = np.empty((4, len(rows)), dtype=np.float32)
+    for n in range(len(rows)):
+        for axis in range(3):
+            work[axis, n] = points.positions_mm[axis, rows[n]] - shifts_mm[points.scenario[rows[n]], axis]
+            batch.pulls[axis, first + n] = 0
+    for beam in range(len(layouts.shapes)):
+        for n in range(len(rows)):
+            work[3, n] = points.depths_mm[beam, rows[n]]
+        _pull_block(tables, layouts, beam, work, batch, first)
+
+
+@kernel
+def _pull_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch: _Batch, first: int) -> None:
+    span = slice(first, first + work.shape[1])
+    weights, cell, places, pulls = batch.weights[span], batch.cell, batch.places, batch.pulls
     cells = _Cells(
         cell[beam][span], places[beam, 0][span], places[beam, 1][span], places[beam, 2][span], places[beam, 3][span]
     )
@@ -181,17 +214,17 @@ def _pull_block(
 
 
 @parallel_kernel
-def _scatter(layouts: Layouts, cell: Ints, places: Floats, table_gradient: Floats, threads: int) -> None:
+def _scatter(layouts: Layouts, batch: _Batch, count: int, table_gradient: Floats, threads: int) -> None:
     """Each task owns every few rows of one table. So no table is copied, and each node sums its points in the same
     order however many threads there are."""
-    beams = len(cell)
+    beams = len(layouts.shapes)
     lanes = 2
     while lanes * beams < 2 * threads:
         lanes *= 2
     for task in prange(beams * lanes):
         beam = task // lanes
         table = table_gradient[layouts.starts[beam] : layouts.starts[beam + 1]]
-        _scatter_rows(table, layouts.shapes[beam], cell[beam], places[beam], task % lanes, lanes)
+        _scatter_rows(table, layouts.shapes[beam], batch.cell[beam][:count], batch.places[beam], task % lanes, lanes)
 
 
 @kernel

@@ -38,6 +38,8 @@ class FluenceKernel:
         depth = Axis.spanning((0, _BUILD_UP_MM), (0, deepest_mm), *depth_steps_mm)
         self.layout = Layout(geometry, (machine.sad_mm, machine.sad_mm), w, u, depth, ray_spacing_mm=2.5)
         sigmas_mm = np.array(machine.kernel.sigma_mm)[:, None, None]
+        if detail is Detail.WRITTEN:  # when optimizing, the blur stands in for that of the dose grid
+            sigmas_mm = u.sharpened(sigmas_mm)
         self._along_w, self._along_u = (
             fading_out(np.diff(ndtr((edges - axis.nodes_mm[:, None]) / sigmas_mm)))
             for axis, edges in zip((w, u), edges_mm, strict=True)

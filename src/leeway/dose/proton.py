@@ -63,6 +63,8 @@ class SpotKernel:
         in_depth = np.einsum("ldg,ldgk->kld", integrals, in_basis(sigmas_mm, basis_mm)) * fractions * machine.rbe
         in_depth[..., -1] = 0
         self._in_depth = np.where(np.abs(in_depth) < 1e-12, 0, in_depth).astype(np.float32, order="C")
+        if detail is Detail.WRITTEN:  # when optimizing, the blur stands in for that of the dose grid
+            basis_mm = u.sharpened(basis_mm)
         along_w, self._along_u = (
             fading_out(_gaussians(axis.nodes_mm[:, None] - mm, basis_mm[:, None, None]))
             for axis, mm in zip((w, u), lattice[:2], strict=True)

@@ -22,7 +22,7 @@ _LEAST_SOURCE_DISTANCE_MM = 100.0
 
 
 class _Fan(NamedTuple):
-    """Node (j, i, k) lies on the ray through (u, w) = first_mm + (i, j) spacing, k steps below the height first_mm[2]."""
+    """Node (j, i, k) is on the ray through (u, w) = first_mm + (i, j) spacing, k steps below height first_mm[2]."""
 
     first_mm: Floats
     spacing_mm: float

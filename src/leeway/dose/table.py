@@ -42,6 +42,10 @@ class Axis:
         below, above = (max(ceil(gap / coarse_mm), 0) for gap in (low_mm - span_mm[0], span_mm[1] - high_mm))
         return cls(low_mm, high_mm, fine_mm, coarse_mm, below, above)
 
+    def sharpened(self, sigmas_mm: Floats) -> Floats:
+        """The widths to tabulate so that Gaussians have these widths after linear interpolation, which blurs them."""
+        return np.sqrt(np.maximum(sigmas_mm**2 - self.fine_mm**2 / 6, sigmas_mm**2 / 2))
+
     @property
     def nodes_mm(self) -> Floats:
         fine = np.linspace(self.low_mm, self.high_mm, round((self.high_mm - self.low_mm) / self.fine_mm) + 1)

@@ -34,7 +34,7 @@ class Curve(Table):
         return self
 
     def __call__(self, mm: Floats | float) -> Floats:
-        return np.interp(mm, self.mm, self.factor)
+        return np.asarray(np.interp(mm, self.mm, self.factor))
 
 
 class Kernel(Table):

@@ -42,6 +42,7 @@ class BraggCurve(Table):
 
     With residual range r in mm and range R, before straggling, in MeV cm2/g per proton:
     (stopping r^(exponent-1) + nuclear r^exponent (1 - buildup exp(-z / (buildup_length R)))) / (1 + loss_per_mm R).
+    Straggling is a Gaussian of sigma straggling R^straggling_exponent.
     """
 
     exponent: float = Field(gt=0.3, lt=0.9)
@@ -51,9 +52,10 @@ class BraggCurve(Table):
     buildup: float = Field(ge=0, le=1)
     buildup_length: Positive
     straggling: Positive
+    straggling_exponent: Positive
 
     def peak_sigma_mm(self, range_mm: Floats | float, range_spread_mm: Floats | float) -> Floats:
-        return np.hypot(self.straggling * range_mm**0.935, range_spread_mm)
+        return np.hypot(self.straggling * range_mm**self.straggling_exponent, range_spread_mm)
 
     def at(self, depth_mm: Floats, range_mm: float, range_spread_mm: float) -> Floats:
         """The laterally integrated dose, in MeV cm2/g per proton."""
@@ -74,7 +76,7 @@ class Growth(Table):
     scale: NonNegative
     with_range: float
     with_depth: NonNegative
-    fade: float = Field(0.0, ge=0, le=1)
+    fade: float = Field(default=0.0, ge=0, le=1)
 
     def at(self, depth_mm: Floats, range_mm: float) -> Floats:
         t = np.clip(depth_mm / range_mm, 0, 1)
@@ -114,7 +116,7 @@ class ProtonMachine(Table):
     spread: Spread
 
     def pencil_beam(self, energy_mev: float, depth_mm: Floats) -> tuple[Floats, Floats]:
-        """One MU as Gaussians: their integrals in Gy mm2, physical dose, and their widths. Each is (depth, Gaussian)."""
+        """One MU as Gaussians: their integrals of physical dose in Gy mm2, and their widths; each (depth, Gaussian)."""
         source = self.source
         range_mm, spread_mm, spot_mm, protons = (
             float(source.at(column, np.array(energy_mev)))

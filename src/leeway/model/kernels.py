@@ -21,6 +21,8 @@ def inline_kernel(function: Function) -> Function:
 
 
 def parallel_kernel(function: Function) -> Function:
+    """In its own body, write only to arrays that are plain arguments or locals. numba takes a write through a named
+    tuple's field for dead code and drops it; such writes belong in a `kernel` that the loop calls."""
     # Only explicit prange loops run in parallel; array expressions inside them stay as written.
     loops_only = dict.fromkeys(("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"), False)
     return cast(Function, numba.njit(parallel={**loops_only, "prange": True, "fusion": False}, **_OPTIONS)(function))

@@ -68,7 +68,8 @@ def tolerance_in_words(result: Result) -> str:
     limited = [leeway for leeway in leeways(result) if leeway.limiting_roles]
     others = sorted({leeway.bound_mm for leeway in leeways(result) if not leeway.limiting_roles})
     parts = [
-        f"{millimetres(way.distance_mm)} mm {way.patient_lies} than planned (limited by {' and '.join(way.limiting_roles)})"
+        f"{millimetres(way.distance_mm)} mm {way.patient_lies} than planned "
+        f"(limited by {' and '.join(way.limiting_roles)})"
         for way in limited
     ]
     if others:
@@ -93,7 +94,7 @@ def probability_in_words(result: Result) -> str:
     claimed = f"The uncertainty sets hold {found.claimed:.0%} of the errors."
     if found.claimed > found.interval[1]:
         claimed += (
-            " That is more than was sampled: the goals are enforced at the ends of each axis, and can fail between them."
-            " Go by the sampled figure."
+            " That is more than was sampled: the goals are enforced at the ends of each axis, and can fail"
+            " between them. Go by the sampled figure."
         )
     return f"{sampled} {claimed}"

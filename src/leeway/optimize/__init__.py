@@ -1,1 +1,1 @@
-"""The uncertainty-set optimization of Fredriksson, Forsgren and Hårdemark, Med. Phys. 42, 3992 (2015)."""
+"""The uncertainty-set optimization of Fredriksson, Forsgren and Hårdemark, Med. Phys. 42 (2015)."""

@@ -71,7 +71,7 @@ class Constraint:
         if not self.is_pointwise:
             excess[samples.volumes_cc == 0] = -np.inf
         count = min(_WORST_WATCHED + int(6 * self.tail_cc / samples.volumes_cc.max()), len(excess))
-        chosen = [np.argpartition(-excess, count - 1)[:count]]
+        chosen: list[Ints] = [np.argpartition(-excess, count - 1)[:count]]
         chosen += [thinned(np.flatnonzero(excess > -share), most) for share, most in _ALSO_WATCHED]
         if not self.is_pointwise:
             self.rows = np.unique(np.concatenate(chosen))

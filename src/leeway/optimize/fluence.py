@@ -67,7 +67,7 @@ class Fluence(Delivery):
         super().__init__([kernel.layout for kernel in self._kernels], start, np.zeros(count), np.full(count, np.inf))
 
     def maps_gy(self, variables: Floats) -> list[Floats]:
-        maps = [np.zeros(field.is_open.shape) for field in self.fields]
+        maps: list[Floats] = [np.zeros(field.is_open.shape) for field in self.fields]
         for fluence, field, weights in zip(maps, self.fields, np.split(variables, self._splits[:-1]), strict=True):
             fluence[field.is_open] = weights
         return maps

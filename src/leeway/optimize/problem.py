@@ -15,9 +15,11 @@ from leeway.optimize.constraints import Constraint, Lagrangian, View
 from leeway.optimize.course import Course
 from leeway.optimize.delivery import Delivery
 from leeway.optimize.samples import candidates_of, samples_of
+from leeway.optimize.stray import StrayDose
 
 _WINDOW_SHARE = 0.012
 _BODY_WEIGHT = 3.0
+_START_SHARE = 1.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +32,12 @@ class State:
 
 
 class Problem:
-    """The views keep their multipliers and watched points from one solve to the next."""
+    """The views keep their multipliers and watched points from one solve to the next.
 
-    def __init__(self, judge: Judge, course: Course, error: SetupError, delivery: Delivery) -> None:
+    `open_beams` are the first delivery's variables for uniform beams that give the targets their prescription.
+    """
+
+    def __init__(self, judge: Judge, course: Course, error: SetupError, delivery: Delivery, aim_mm: Floats) -> None:
         patient = judge.patient
         self.judge, self.course, self.error = judge, course, error
         self.robust_roles = [roi.role.name for roi in patient.robust]
@@ -47,6 +52,12 @@ class Problem:
         self._directions = np.array([view.direction for view in self.views])
         rows = [self.robust_roles.index(view.role) if view.direction.any() else 0 for view in self.views]
         self._distance_index = 6 * np.array(rows)[:, None] + octant_of(self._directions)
+        targets = {roi.role.name: 1 / len(patient.targets) for roi in patient.targets}
+        uniform_gy = float(self._mean_dose_tables(delivery, targets) @ _tables(delivery, delivery.start))
+        self.open_beams = delivery.start * _START_SHARE * course.prescription_gy / max(uniform_gy, 1e-9)
+        body = self._samples[BODY]
+        open_beams_gy = look_up(_tables(delivery, self.open_beams), delivery.layouts, body.points, np.zeros(3))
+        self.stray_dose = StrayDose(body, open_beams_gy, aim_mm, error.limits_mm.max(), course.prescription_gy)
 
     def sets(self, distances_mm: Floats) -> dict[str, UncertaintySet]:
         rows = zip(self.robust_roles, distances_mm.tolist(), strict=True)
@@ -58,11 +69,7 @@ class Problem:
 
     def distance_gradient(self, shift_gradient: Floats) -> Floats:
         pulls = (shift_gradient * self._directions).ravel()
-        return np.bincount(self._distance_index.ravel(), pulls, 6 * len(self.robust_roles)).reshape(-1, 6)
-
-    def mean_target_dose_gy(self, delivery: Delivery, variables: Floats) -> float:
-        targets = {roi.role.name: 1 / len(self.judge.patient.targets) for roi in self.judge.patient.targets}
-        return float(np.dot(self._mean_dose_tables(delivery, targets), _tables(delivery, variables)))
+        return np.bincount(self._distance_index.ravel(), pulls, 6 * len(self.robust_roles)).astype(float).reshape(-1, 6)
 
     def healthy_dose_tables(self, delivery: Delivery) -> Floats:
         """Their dot product with the dose tables is the objective of (3.2): the sum of the organs' mean doses."""

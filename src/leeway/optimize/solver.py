@@ -64,10 +64,13 @@ class Merit:
         return State(self._delivery, variables, np.clip(steps.reshape(-1, 6) * _MM_PER_DISTANCE_STEP, *self._range_mm))
 
     def objective(self, state: State) -> tuple[float, Floats, Floats]:
-        """The value, and the gradients that do not pass through the tables. Leaves the state's tables behind."""
+        """The value, and the gradients that do not pass through the tables. Fills the tables and their gradient."""
         self._delivery.fill(state.variables, self._tables)
         roughness, by_variables = self._delivery.roughness(state.variables)
         value = self._objective.roughness_weight * roughness + _dot(self._healthy, self._tables)
+        np.copyto(self._table_gradient, self._healthy)
+        weight = self._objective.healthy_dose_weight
+        value += self._problem.stray_dose(self._tables, self._delivery.layouts, weight, self._table_gradient)
         by_variables *= self._objective.roughness_weight
         if self._objective.of_distances is None:
             return value, by_variables, np.zeros(state.distances_mm.shape)
@@ -79,7 +82,6 @@ class Merit:
         value, by_variables, by_distances = self.objective(state)
         shifts_mm = self._problem.shifts_mm(state.distances_mm)
         of_goals, by_dose = lagrangian(look_up(self._tables, layouts, lagrangian.points, shifts_mm), penalty)
-        np.copyto(self._table_gradient, self._healthy)
         by_shifts = back_project(self._tables, layouts, lagrangian.points, shifts_mm, by_dose, self._table_gradient)
         by_variables = by_variables + self._delivery.pull_back(state.variables, self._table_gradient)
         by_distances = by_distances + self._problem.distance_gradient(by_shifts)
@@ -125,7 +127,7 @@ def solve(
         lagrangian.update_multipliers(penalty)
         value = merit.objective(state)[0]
         _log.debug(
-            "round %d: %d evaluations at %d points, penalty %.3g, objective %.2f, excess %.2f Gy, miss %.2f, distances %s",
+            "round %d: %d calls, %d points, penalty %.3g, objective %.2f, excess %.2f Gy, miss %.2f, distances %s",
             *(
                 round_number,
                 found.nfev,

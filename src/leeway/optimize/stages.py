@@ -24,10 +24,8 @@ _SPARING = Schedule(fewest_rounds=4, most_rounds=12, steps_per_round=80, first_p
 
 
 def start_at_largest_sets(problem: Problem, delivery: Delivery, on_step: OnStep) -> State:
-    """Uniform beams, scaled to the prescription, then a few steps against the largest errors."""
-    dose_gy = problem.mean_target_dose_gy(delivery, delivery.start)
-    variables = delivery.start * 1.04 * problem.course.prescription_gy / max(dose_gy, 1e-9)
-    state = State(delivery, variables, np.tile(problem.error.limits_mm, (len(problem.robust_roles), 1)))
+    """A few steps from open beams, against the largest errors."""
+    state = State(delivery, problem.open_beams, np.tile(problem.error.limits_mm, (len(problem.robust_roles), 1)))
     return solve(problem, state, Objective(_TIE_BREAKING_WEIGHT, 1.0), _START, on_step)
 
 

@@ -54,16 +54,16 @@ class _SetupError(Table):
 
 
 class _Tolerance(Table):
-    dose_gy: float = Field(Tolerance.dose_gy, strict=True, ge=0, le=10)
-    volume_percent: float = Field(Tolerance.volume_percent, strict=True, ge=0, le=10)
+    dose_gy: float = Field(default=Tolerance.dose_gy, strict=True, ge=0, le=10)
+    volume_percent: float = Field(default=Tolerance.volume_percent, strict=True, ge=0, le=10)
 
 
 class _Beams(Table):
     photon_gantry_deg: _Angles = BeamSettings.photon_gantry_deg
     proton_gantry_deg: _Angles = BeamSettings.proton_gantry_deg
-    max_segments: StrictInt = Field(BeamSettings.max_segments, ge=1, le=500)
-    spot_spacing_mm: float = Field(BeamSettings.spot_spacing_mm, strict=True, ge=2, le=20)
-    layer_spacing_mm: float = Field(BeamSettings.layer_spacing_mm, strict=True, ge=1, le=20)
+    max_segments: StrictInt = Field(default=BeamSettings.max_segments, ge=1, le=500)
+    spot_spacing_mm: float = Field(default=BeamSettings.spot_spacing_mm, strict=True, ge=2, le=20)
+    layer_spacing_mm: float = Field(default=BeamSettings.layer_spacing_mm, strict=True, ge=1, le=20)
 
 
 class _Role(Table):

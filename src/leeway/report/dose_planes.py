@@ -47,7 +47,7 @@ def draw_dose(patient: Patient, ct_hu: Volume, dose_gy: Volume, colours: Mapping
                 panel.contour(*cut, levels=[0.5], colors=colours[role], linewidths=1.3)
         across, up = (bounds_mm[:, other] for other in range(3) if other != axis)
         panel.set(xlim=across, ylim=up[::-1] if axis == 2 else up, aspect="equal", xticks=[], yticks=[])
-        panel.set_title(f"{title}, {'xyz'[axis]} = {centre_mm[axis]:.0f} mm", fontsize=10)
+        panel.set_title(f"{title}, {'xyz'[axis]} = {round(centre_mm[axis])} mm", fontsize=10)
         _label_sides(panel, letters)
     key = panels[0, 1]
     key.set_axis_off()

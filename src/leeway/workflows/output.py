@@ -51,7 +51,7 @@ def _check_replaceable(out: Path, shown: Path, overwrite: bool) -> None:
         raise InputError(f'"{shown}" is a file. Give a new or empty folder for the output.')
     if os.path.ismount(out) or out == Path.cwd():
         raise InputError(
-            f'"{shown}" is a mount point or the current folder, so it cannot be replaced whole. Give a folder inside it.'
+            f'"{shown}" is a mount point or the current folder, which cannot be replaced. Give a folder inside it.'
         )
     if not any(entry.name not in _LEFT_BY_FILE_MANAGERS for entry in out.iterdir()):
         return
@@ -64,7 +64,8 @@ def _check_replaceable(out: Path, shown: Path, overwrite: bool) -> None:
         name for name in files_in(out) if name not in ours and Path(name).name not in _LEFT_BY_FILE_MANAGERS
     ]:
         raise InputError(
-            f'"{shown}" holds files that Leeway did not write, such as "{foreign[0]}". Move them out, or give another folder.'
+            f'"{shown}" holds files that Leeway did not write, such as "{foreign[0]}". '
+            "Move them out, or give another folder."
         )
 
 

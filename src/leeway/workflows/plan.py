@@ -80,7 +80,7 @@ def _optimize(judge: Judge, course: Course, error: SetupError, run: Run) -> tupl
             delivery = Fluence(course, aim_mm, error)
         else:
             delivery = Spots(course, judge.patient.medium, aim_mm, error, run.warnings)
-        problem = Problem(judge, course, error, delivery)
+        problem = Problem(judge, course, error, delivery, aim_mm)
     probability = Probability(error, nodes_per_angle=5)
 
     def on_step(state: State, share_done: float) -> None:

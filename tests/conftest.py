@@ -1,0 +1,49 @@
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import leeway
+from leeway.dicom.write_case import write_case
+from phantoms import SMALL_PROTOCOL, small_case
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data in ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sample():
+    return ROOT / "sample_dicom"
+
+
+@pytest.fixture(scope="session")
+def small_folder(tmp_path_factory):
+    """A small case with its protocol, `small.toml`. Tests that change it use `case_folder`."""
+    folder = tmp_path_factory.mktemp("small")
+    write_case(small_case(), "SMALL", folder)
+    (folder / "small.toml").write_text(SMALL_PROTOCOL)
+    return folder
+
+
+@pytest.fixture
+def case_folder(small_folder, tmp_path):
+    return shutil.copytree(small_folder, tmp_path / "case")
+
+
+@pytest.fixture(scope="session", params=["photon", "proton"])
+def planned_sample(request, sample, tmp_path_factory):
+    """The output folder of the sample, planned against anterior-posterior errors."""
+    out = tmp_path_factory.mktemp(request.param) / "out"
+    leeway.plan(sample, out, modality=request.param, axes="ap")
+    return out

@@ -1,0 +1,114 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import leeway
+from leeway import InputError
+from leeway.workflows.output import output_folder
+from phantoms import SMALL_PROTOCOL
+
+LEEWAY = [sys.executable, "-m", "leeway"]
+
+
+def run(*arguments):
+    return subprocess.run([*LEEWAY, *map(str, arguments)], capture_output=True, text=True, check=False, timeout=600)
+
+
+def test_bad_input_gives_exit_code_2_one_message_and_no_output(case_folder, tmp_path):
+    (tmp_path / "broken.toml").write_bytes(b"\x89PNG\xff\x00")
+    (tmp_path / "no ct").mkdir()
+    shutil.copy(case_folder / "RTSTRUCT.dcm", tmp_path / "no ct")
+    before = set(tmp_path.iterdir())
+    for arguments, message in [
+        ([case_folder], 'No ROI fits the role "target". This case has: Tumour, Cord, External.'),
+        ([case_folder, "--protocol", tmp_path / "broken.toml"], "is not UTF-8 text"),
+        ([case_folder, "--protocol", "prostrate"], "one of: prostate"),
+        ([case_folder, "--roi", "target"], "ROLE=NAME"),
+        ([case_folder, "--modality", "photon", "--machine", "generic-proton"], "is a proton machine"),
+        ([tmp_path / "no ct"], "There is no CT"),
+        ([tmp_path / "nowhere"], "There is no folder or file"),
+    ]:
+        done = run("plan", *arguments, "-o", tmp_path / "new" / "out")
+        assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+        assert message in done.stderr
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_a_run_ends_in_words_and_replaces_a_result_only_on_request(case_folder):
+    out = case_folder / "out"  # inside the case, where its plans must not be taken for input
+    command = ["plan", case_folder, "-o", out, "--protocol", case_folder / "small.toml"]
+    done = run(*command)
+    assert done.returncode == 0
+    assert "The plan tolerates the patient lying" in done.stdout
+    first = (out / "plan.dcm").read_bytes()
+    assert "--overwrite" in run(*command).stderr
+    (out / "notes.txt").write_text("mine")
+    assert "notes.txt" in run(*command, "--overwrite").stderr
+    assert (out / "plan.dcm").read_bytes() == first
+    (out / "notes.txt").unlink()
+    assert run(*command, "--overwrite").returncode == 0
+    assert (out / "plan.dcm").read_bytes() != first
+
+
+@pytest.mark.parametrize("modality", ["photon", "proton"])
+def test_goals_that_cannot_be_met_give_exit_code_3_and_the_closest_plan(modality, small_folder, tmp_path):
+    (tmp_path / "p.toml").write_text(SMALL_PROTOCOL.replace("Dmax <= 36 Gy", "Dmax <= 25 Gy"))
+    done = run("plan", small_folder, "-o", tmp_path / "out", "--protocol", tmp_path / "p.toml", "--modality", modality)
+    result = leeway.Result.load(tmp_path / "out")
+    assert done.returncode == 3
+    assert result.unmet_goals[0].goal in done.stdout.partition("The closest one misses")[2]
+    assert result.probability.claimed == result.probability.sampled == 0
+    assert all(goal.met for scenario in result.scenarios for goal in scenario.goals if goal.required)
+
+
+def test_a_terminated_run_leaves_nothing(sample, tmp_path):
+    with subprocess.Popen(
+        [*LEEWAY, "plan", sample, "-o", tmp_path / "out"], stderr=subprocess.PIPE, text=True
+    ) as process:
+        assert "Starting" in process.stderr.readline()
+        process.send_signal(signal.SIGTERM)
+        assert "Traceback" not in process.stderr.read()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_leaves_nothing(tmp_path):
+    def write():
+        with output_folder(tmp_path / "out", overwrite=False) as folder:
+            (folder / "plan.dcm").write_text("half")
+            raise OSError(28, "No space left on device")
+
+    with pytest.raises(InputError, match="No space left on device"):
+        write()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_of_other_files_is_never_replaced(case_folder):
+    with pytest.raises(InputError, match="holds no Leeway result"):
+        leeway.plan(case_folder, case_folder, overwrite=True)
+
+
+def test_inspect_and_dvh_print_json_and_tables(sample, planned_sample):
+    found = json.loads(run("inspect", sample, "--json").stdout)
+    assert [(beam["gantry_deg"], beam["meterset"]) for beam in found["plans"][0]["beams"]] == [
+        (72 * n, 60) for n in range(5)
+    ]
+    assert found["plans"][0]["structure_set_file"] == "RTSTRUCT.dcm"
+    assert "Femur_Head_L" in run("inspect", sample).stdout
+    files = sample / "RTSTRUCT.dcm", planned_sample / "dose/nominal.dcm"
+    prostate = json.loads(run("dvh", *files, "--metric", "D95%", "--metric", "V70Gy[cc]", "--json").stdout)["rois"][0]
+    assert 74 < prostate["metrics"]["D95%"] < 82
+    assert prostate["metrics"]["V70Gy[cc]"] == pytest.approx(prostate["volume_cc"], abs=0.01)
+    assert "Dmean (Gy)" in run("dvh", *files).stdout
+    assert "RTSTRUCT first" in run("dvh", *files[::-1]).stderr
+
+
+def test_help_loads_no_numerical_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *LEEWAY[1:], "--help"], capture_output=True, text=True, check=True
+    )
+    assert "not a medical device" in done.stdout
+    assert not {"numpy", "numba", "scipy", "SimpleITK", "pydicom"} & set(done.stderr.split())

@@ -1,0 +1,166 @@
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import naive
+from leeway.dose.engine import PlanDose, Region
+from leeway.dose.interpolate import values_at
+from leeway.dose.lookup import Points, back_project, look_up
+from leeway.dose.photon import FluenceKernel
+from leeway.dose.proton import SpotKernel, SpotLattice
+from leeway.dose.raytrace import trace_depths
+from leeway.dose.table import Axis, Detail, Layout, Layouts
+from leeway.machines.file import load_machine
+from leeway.model.choices import Modality
+from leeway.model.errors import InputError
+from leeway.model.geometry import BeamGeometry
+from leeway.model.grid import Grid, Volume
+from leeway.model.plan import Layer, PhotonBeam, Plan, ProtonBeam, Segment
+from phantoms import water
+
+OBLIQUE = BeamGeometry((3.0, -6.0, 4.0), 37.0, 20.0, 340.0)
+STRAIGHT = BeamGeometry((0.0, 0.0, 0.0), 0.0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+@pytest.fixture
+def lumpy(rng):
+    cube = water(60.0)
+    lumps = gaussian_filter(rng.normal(size=cube.grid.shape), 3)
+    return Volume(cube.grid, (cube.values * np.clip(1 + 0.4 * lumps / lumps.std(), 0, None)).astype(np.float32))
+
+
+@pytest.fixture
+def scene(rng):
+    axis, depth = Axis.spanning((-20, 25), (-60, 60), 2.5, 10), Axis.spanning((30, 60), (0, 140), 3, 20)
+    beams = [
+        Layout(OBLIQUE, (1000, 1000), axis, axis, depth, 2.5),
+        Layout(STRAIGHT, (700, 900), axis, depth, axis, 2.5),
+    ]
+    layouts = Layouts.of(beams)
+    tables = layouts.new_tables()
+    for table in layouts.split(tables):
+        table[:] = 1 + 10 * gaussian_filter(rng.normal(size=table.shape), 2)
+    count = 1500
+    points = Points.of(rng.uniform(-70, 70, (3, count)), rng.uniform(-5, 170, (2, count)), rng.integers(0, 3, count))
+    return beams, layouts, tables, points, rng.uniform(-8, 8, (3, 3))
+
+
+@pytest.mark.parametrize("geometry", [STRAIGHT, OBLIQUE, BeamGeometry((0.0, 20.0, 0.0), 90.0, 0.0, 90.0)])
+def test_traced_depths_match_a_line_integral(geometry, lumpy, rng):
+    points_mm = rng.uniform(-40, 40, (25, 3))
+    source_mm = np.array(geometry.isocenter_mm) + 1000 * geometry.patient_to_beam[2]
+    expected = [naive.depth(lumpy, source_mm, point) for point in points_mm]
+    assert trace_depths(lumpy, geometry, (1000, 1000), points_mm.T, 1.25) == pytest.approx(expected, abs=0.4)
+
+
+def test_a_depth_does_not_depend_on_the_other_points(lumpy, rng):
+    points_mm = rng.uniform(-70, 70, (3, 50))
+    together = trace_depths(lumpy, OBLIQUE, (1000, 1000), points_mm, 2.5)
+    alone = [trace_depths(lumpy, OBLIQUE, (1000, 1000), points_mm[:, [n]], 2.5)[0] for n in range(50)]
+    assert together == pytest.approx(alone, abs=1e-3)
+
+
+def test_a_source_inside_the_patient_is_refused(lumpy):
+    with pytest.raises(InputError, match="source"):
+        trace_depths(lumpy, BeamGeometry((0.0, 990.0, 0.0), 0.0), (1000, 1000), np.zeros((3, 1)), 2.5)
+
+
+def test_interpolation_matches_scipy(lumpy, rng):
+    points_mm = rng.uniform(-80, 80, (500, 3))
+    assert values_at(lumpy, points_mm.T) == pytest.approx(naive.interpolated(lumpy, points_mm), abs=1e-4)
+
+
+def test_look_up_matches_scipy(scene):
+    beams, layouts, tables, points, shifts_mm = scene
+    positions_mm = points.positions_mm.T.astype(float)
+    expected = naive.look_up(layouts.split(tables), beams, positions_mm, points.depths_mm, shifts_mm[points.scenario])
+    assert look_up(tables, layouts, points, shifts_mm) == pytest.approx(expected, abs=2e-3)
+
+
+def test_back_projection_is_the_adjoint(scene, rng):
+    _, layouts, tables, points, shifts_mm = scene
+    pulls = rng.normal(size=len(points.scenario)) * (rng.random(len(points.scenario)) < 0.6)
+    other, gradient = rng.normal(size=len(tables)).astype(np.float32), layouts.new_tables()
+    back_project(tables, layouts, points, shifts_mm, pulls, gradient)
+    assert gradient.astype(float) @ other == pytest.approx(pulls @ look_up(other, layouts, points, shifts_mm), rel=1e-4)
+
+
+def test_the_gradient_in_the_shift_matches_differences(scene, rng):
+    beams, layouts, tables, points, shifts_mm = scene
+    pulls, positions_mm = rng.normal(size=len(points.scenario)), points.positions_mm.T.astype(float)
+
+    def total(shifts):
+        return pulls @ naive.look_up(
+            layouts.split(tables), beams, positions_mm, points.depths_mm, shifts[points.scenario]
+        )
+
+    expected = [naive.slope(total, shifts_mm, along.reshape(3, 3), 1e-5) for along in np.eye(9)]
+    found = back_project(tables, layouts, points, shifts_mm, pulls, layouts.new_tables())
+    assert found.ravel() == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_adjoint_is_the_same_to_the_bit_on_one_thread(scene, rng):
+    _, layouts, tables, points, shifts_mm = scene
+    pulls, threads = rng.normal(size=len(points.scenario)), numba.get_num_threads()
+    on_all, on_one = layouts.new_tables(), layouts.new_tables()
+    back_project(tables, layouts, points, shifts_mm, pulls, on_all)
+    numba.set_num_threads(1)
+    try:
+        back_project(tables, layouts, points, shifts_mm, pulls, on_one)
+    finally:
+        numba.set_num_threads(threads)
+    assert np.array_equal(on_all, on_one)
+
+
+@pytest.mark.parametrize("modality", Modality)
+def test_pulling_back_a_table_is_the_adjoint_of_filling_it(modality, rng):
+    if modality is Modality.PHOTON:
+        edges_mm = np.arange(-20.0, 21, 5), np.arange(-10.0, 26, 5)
+        kernel, shape = FluenceKernel(load_machine("generic-6mv"), STRAIGHT, edges_mm, 30, Detail.OPTIMIZING), (8, 7)
+    else:
+        lattice = SpotLattice(np.arange(-10.0, 11, 5), np.arange(0.0, 16, 5), np.array([140.0, 145, 150]))
+        kernel, shape = SpotKernel(load_machine("generic-proton"), STRAIGHT, lattice, 30, Detail.OPTIMIZING), (5, 4, 3)
+    weights, table = rng.random(shape), np.empty(kernel.layout.shape, dtype=np.float32)
+    pulls = rng.random(table.shape).astype(np.float32)
+    kernel.fill(weights, table)
+    assert np.sum(kernel.pull_back(pulls) * weights) == pytest.approx(np.sum(pulls.astype(float) * table), rel=1e-4)
+
+
+def check_against_twin(beam, modality, machine, twin, medium, rng, share_of_maximum):
+    grid = Grid(*np.sort(rng.uniform(-35, 35, (3, 4))))
+    dose, region = PlanDose(Plan("", modality, 3, (beam,)), machine, medium), Region.of(grid)
+    points = dose.trace(region, everywhere=True)
+    expected = [3 * twin(beam, machine, p, d) for p, d in zip(points.positions_mm.T, points.depths_mm[0], strict=True)]
+    assert dose.in_region(region).values.ravel() == pytest.approx(expected, abs=share_of_maximum * max(expected))
+
+
+def test_photon_tables_match_a_direct_sum(lumpy, rng):
+    segments = tuple(
+        Segment(mu, (-30, 25, -20, 30), np.sort(rng.integers(-60, 60, (2, 12)) / 2, axis=0)) for mu in (40, 25)
+    )
+    beam = PhotonBeam(name="", geometry=OBLIQUE, leaf_edges_mm=np.arange(-30.0, 31, 5), segments=segments)
+    check_against_twin(beam, Modality.PHOTON, load_machine("generic-6mv"), naive.photon_dose, lumpy, rng, 0.01)
+
+
+def test_proton_tables_match_a_direct_sum(lumpy, rng):
+    layers = tuple(Layer(mev, rng.uniform(-30, 30, (25, 2)), rng.uniform(1, 9, 25)) for mev in (85.0, 97.5, 110.0))
+    beam = ProtonBeam(name="", geometry=OBLIQUE, layers=layers)
+    check_against_twin(beam, Modality.PROTON, load_machine("generic-proton"), naive.proton_dose, lumpy, rng, 0.015)
+
+
+def test_what_is_not_modelled_is_refused_by_name(lumpy):
+    beam = PhotonBeam(name="AP", geometry=STRAIGHT, segments=(Segment(1.0, (-9, 9, -9, 9)),))
+    with pytest.raises(InputError, match='"AP" has a wedge'):
+        PlanDose(
+            Plan("", Modality.PHOTON, 1, (replace(beam, unmodelled=("a wedge",)),)), load_machine("generic-6mv"), lumpy
+        )
+    with pytest.raises(InputError, match="cannot deliver"):
+        PlanDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-proton"), lumpy)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import naive
+from leeway.anatomy.solid import solid_of
+from leeway.evaluate.dvh import dvh_of
+from leeway.model.goal import parse_metric
+from leeway.model.grid import Grid, Volume
+from phantoms import ball, prism, rectangle
+
+GRID = Grid(np.arange(-20.0, 21, 2.5), np.arange(-20.0, 21, 4), np.array([-20.0, -12, -9, -3, 0, 1, 5, 11, 20]))
+
+
+def values(dvh, *names):
+    return [dvh.value(parse_metric(name)) for name in names]
+
+
+def test_the_histogram_matches_dense_sampling():
+    dose = Volume(GRID, np.random.default_rng(2).uniform(10, 70, GRID.shape).astype(np.float32))
+    solid = solid_of(ball("ball", 13.0, (1, 2, 0.5)))
+    points_mm, volumes_cc = naive.column_samples(solid, 100)
+    sampled_gy, dvh = naive.interpolated(dose, points_mm), dvh_of(solid, dose)
+    for level_gy in (25, 40, 55):
+        assert values(dvh, f"V{level_gy}Gy[cc]")[0] == pytest.approx(
+            volumes_cc[sampled_gy >= level_gy].sum(), abs=0.003
+        )
+    assert dvh.mean_gy == pytest.approx(np.average(sampled_gy, weights=volumes_cc), abs=0.005)
+    assert values(dvh, "Dmin", "Dmax") == pytest.approx([sampled_gy.min(), sampled_gy.max()], abs=0.3)
+
+
+def test_a_box_in_a_linear_gradient_has_its_closed_form():
+    dose = Volume(GRID, np.broadcast_to(50 + GRID.z_mm[:, None, None], GRID.shape).astype(np.float32))
+    dvh = dvh_of(solid_of(prism("box", [rectangle(0, 10, 0, 10)], range(-9, 10, 3))), dose)
+    found = values(
+        dvh, "Dmin", "D100%", "D90%", "Dmean", "D0.21cc", "D0%", "Dmax", "V50Gy", "V55.25Gy[cc]", "V1Gy", "V99Gy"
+    )
+    assert found == pytest.approx([39.5, 39.5, 41.6, 50, 58.4, 60.5, 60.5, 50, 0.525, 100, 0], abs=0.005)
+    assert values(dvh, "D5cc") == [0]  # more than there is
+
+
+def test_a_uniform_dose_is_reached_by_the_whole_roi():
+    dvh = dvh_of(solid_of(ball("ball", 9.0)), Volume(GRID, np.full(GRID.shape, 60, dtype=np.float32)))
+    assert values(dvh, "Dmin", "D50%", "Dmax", "V60Gy", "V60.01Gy") == pytest.approx([60, 60, 60, 100, 0])
+
+
+def test_what_lies_outside_the_grid_counts_as_zero_and_is_reported():
+    solid = solid_of(prism("box", [rectangle(11.25, 51.25, 0, 10)], [0, 3]))
+    dvh = dvh_of(solid, Volume(GRID, np.full(GRID.shape, 60, dtype=np.float32)))
+    one_column_percent = 100 * solid.width_mm / 40 + 1e-9
+    assert 100 * dvh.uncovered_share == pytest.approx(75, abs=one_column_percent)
+    assert values(dvh, "Dmin", "Dmean", "V30Gy", "D20%", "D30%") == pytest.approx(
+        [0, 15, 25, 60, 0], abs=one_column_percent
+    )

@@ -1,0 +1,161 @@
+from itertools import combinations
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import naive
+from leeway.anatomy.patient import prepare_patient
+from leeway.dose.engine import PlanDose, trace
+from leeway.dose.extent import dose_region
+from leeway.dose.lookup import look_up
+from leeway.evaluate.goals import Judge
+from leeway.evaluate.probability import Probability
+from leeway.evaluate.promises import confirmed_sets
+from leeway.machines.file import load_machine
+from leeway.model.choices import Modality
+from leeway.model.goal import parse_goal
+from leeway.model.protocol import BeamSettings, Protocol, Role
+from leeway.model.uncertainty import Direction, SetupError, UncertaintySet
+from leeway.optimize.apertures import Apertures
+from leeway.optimize.course import aim_points_mm, arrange_course
+from leeway.optimize.fluence import Fluence
+from leeway.optimize.levels import MEAN, Levels, solve_levels, spread_gradient
+from leeway.optimize.problem import Problem, State
+from leeway.optimize.sequencing import sequence
+from leeway.optimize.solver import Merit, Objective
+from leeway.optimize.spots import Spots
+from leeway.optimize.stages import improbability
+from leeway.protocols.matching import match_roles
+from phantoms import small_case
+
+
+def role(name, *goals, robust=True):
+    return Role(name, tuple(map(parse_goal, goals)), robust)
+
+
+PROTOCOL = Protocol(
+    "every kind of goal",
+    (
+        role("tumour", "Dmin >= 31 Gy", "D95% >= 32 Gy", "Dmean >= 34 Gy"),
+        role("cord", "Dmax <= 12 Gy", "V8Gy <= 20%", "Dmean <= 3 Gy"),
+        role("body", "D2cc <= 30 Gy", robust=False),
+    ),
+    fractions=10,
+    setup_error=SetupError(bound_mm=(5.0, 5.0, 5.0)),
+    beams=BeamSettings(photon_gantry_deg=(0, 120, 240), max_segments=9),
+)
+
+
+@pytest.fixture(params=["fluence", "segments", "spots"])
+def setup(request):
+    case, error, rng = small_case(), PROTOCOL.setup_error, np.random.default_rng(6)
+    machine = load_machine("generic-proton" if request.param == "spots" else "generic-6mv")
+    matched = match_roles(PROTOCOL, case.structures, {}, [])
+    patient = prepare_patient(case, PROTOCOL.roles, matched, Modality(machine.modality), [])
+    course = arrange_course(patient, "HFS", None, PROTOCOL, machine, [])
+    judge = Judge(
+        patient, dose_region(patient, [b.geometry for b in course.beams], course.sad_mm, 5), PROTOCOL.tolerance
+    )
+    aim_mm = aim_points_mm(patient)
+    delivery = (
+        Spots(course, patient.medium, aim_mm, error, []) if request.param == "spots" else Fluence(course, aim_mm, error)
+    )
+    problem = Problem(judge, course, error, delivery, aim_mm)
+    variables = problem.open_beams * rng.uniform(0.7, 1.3, len(problem.open_beams))
+    if request.param == "segments":
+        delivery = Apertures(course, delivery, variables)
+        variables = np.clip(delivery.start + rng.uniform(-1, 1, len(delivery.start)), delivery.lower, delivery.upper)
+    return SimpleNamespace(problem=problem, judge=judge, state=State(delivery, variables, rng.uniform(2, 4.5, (2, 6))))
+
+
+def test_the_whole_gradient_matches_differences(setup):
+    problem, state = setup.problem, setup.state
+    merit = Merit(problem, state, Objective(0.3, 1.0, improbability(Probability(problem.error, 6))))
+    lagrangian, _ = problem.linearize(state)
+    lagrangian.update_multipliers(0.5)
+    at, rng = merit.pack(state), np.random.default_rng(7)
+    gradient = merit(at, lagrangian, 1.0)[1]
+    for part in (slice(None, -12), slice(-12, None)):
+        along = np.zeros(len(at))
+        along[part] = np.sign(gradient[part]) * rng.random(len(at))[part]
+        expected = naive.slope(lambda packed: merit(packed, lagrangian, 1.0)[0], at, along, 0.01)
+        assert gradient @ along == pytest.approx(expected, rel=0.01)
+
+
+def test_the_optimizers_dose_is_the_dose_of_its_plan(setup):
+    delivery, variables, judge = setup.state.delivery, setup.state.variables, setup.judge
+    plan = delivery.plan(variables)
+    if plan is None:
+        assert isinstance(delivery, Fluence)
+        return
+    tables, medium = delivery.layouts.new_tables(), judge.patient.medium
+    delivery.fill(variables, tables)
+    fast_gy = look_up(tables, delivery.layouts, trace(medium, delivery.beams, judge.region.positions_mm), np.zeros(3))
+    written = PlanDose(plan, setup.problem.course.machine, medium)
+    written_gy = written.in_region(judge.region).values[judge.region.mask]
+    high = written_gy > 0.5 * written_gy.max()
+    assert np.abs(fast_gy - written_gy)[high].mean() < 0.015 * written_gy.max()
+
+
+def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
+    case, machine = small_case(), load_machine("generic-6mv")
+    protocol = Protocol(
+        "loose", (role("tumour", "Dmin >= 20 Gy"), role("body", robust=False)), 10, PROTOCOL.setup_error
+    )
+    patient = prepare_patient(case, protocol.roles, match_roles(protocol, case.structures, {}, []), Modality.PHOTON, [])
+    course, aim_mm = arrange_course(patient, "HFS", None, protocol, machine, []), aim_points_mm(patient)
+    judge = Judge(
+        patient, dose_region(patient, [b.geometry for b in course.beams], course.sad_mm, 30), protocol.tolerance
+    )
+    fluence = Fluence(course, aim_mm, protocol.setup_error)
+    segments = Apertures(
+        course, fluence, 1.3 * Problem(judge, course, protocol.setup_error, fluence, aim_mm).open_beams
+    )
+    dose = PlanDose(segments.plan(segments.start), machine, patient.medium)
+    found = confirmed_sets(judge, dose, {"tumour": UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))})["tumour"]
+    reach_mm = found[Direction.SUPERIOR]
+    assert found[Direction.LEFT] == 1
+    assert judge.holds(dose, "tumour", (0, 0, reach_mm))
+    assert not judge.holds(dose, "tumour", (0, 0, reach_mm + 0.1))
+
+
+def test_levels_and_their_gradients_match_root_finding():
+    rng = np.random.default_rng(8)
+    dose_gy, volumes_cc = rng.uniform(0, 80, 900).astype(np.float32), rng.uniform(0, 0.02, 900).astype(np.float32)
+    levels = Levels(
+        np.array([0, 0, 500]), np.array([500, 500, 900]), np.array([1.0, -1, -1]), np.array([1.2, 0.1, MEAN]), 0.9
+    )
+    pulls = np.array([1.0, 2.0, 3.0])
+
+    def twin(dose):
+        hot, cold = (
+            naive.smooth_quantile(s * dose[:500], volumes_cc[:500], tail, 0.9) for s, tail in ((1, 1.2), (-1, 0.1))
+        )
+        return np.array([hot, cold, -np.average(dose[500:], weights=volumes_cc[500:].astype(float))])
+
+    found_gy, along = solve_levels(levels, dose_gy, volumes_cc), rng.normal(size=900)
+    assert found_gy == pytest.approx(twin(dose_gy), abs=1e-4)
+    expected = naive.slope(lambda dose: pulls @ twin(dose), dose_gy.astype(float), along, 1e-4)
+    assert spread_gradient(levels, dose_gy, volumes_cc, found_gy, pulls) @ along == pytest.approx(expected, rel=1e-3)
+
+
+def test_sequencing_recovers_a_sum_of_openings_and_keeps_its_limits():
+    steps = np.zeros((4, 9))
+    steps[:, 1:8] += 5
+    steps[1:3, 2:5] += 3
+    rough = np.random.default_rng(9).uniform(0, 10, (5, 8))
+    (exact,) = sequence([steps], most_segments=6, least_weight=0.1)
+    assert exact.fluence(9) == pytest.approx(steps, abs=0.11)
+    several = sequence([steps, rough], most_segments=7, least_weight=1.5)
+    assert sum(len(openings.weights) for openings in several) <= 7
+    assert min(openings.weights.min() for openings in several) >= 1.5
+
+
+def test_each_row_of_a_single_segment_takes_the_best_opening():
+    fluence = np.random.default_rng(10).uniform(0, 10, (6, 7)) ** 2
+    (openings,) = sequence([fluence], most_segments=1, least_weight=0.0)
+    for row, given in zip(fluence, openings.fluence(7), strict=True):
+        cells = np.arange(7)
+        trials = [openings.weights[0] * ((a <= cells) & (cells < b)) for a, b in [(0, 0), *combinations(range(8), 2)]]
+        assert np.sum((row - given) ** 2) == pytest.approx(min(np.sum((row - trial) ** 2) for trial in trials))

@@ -1,0 +1,154 @@
+"""Whole runs, judged from the files that they write."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pydicom
+import pytest
+
+import leeway
+from leeway.anatomy.patient import prepare_patient
+from leeway.dicom.files import scan
+from leeway.dicom.read_case import read_case
+from leeway.dicom.read_dose import read_dose
+from leeway.dicom.read_plan import read_plan
+from leeway.dicom.write_case import write_case
+from leeway.dose.engine import PlanDose, Region
+from leeway.machines.file import DEFAULT_MACHINE, load_machine
+from leeway.model.choices import Modality
+from leeway.model.geometry import BeamGeometry
+from leeway.model.goal import Tolerance, parse_goal
+from leeway.model.plan import PhotonBeam, Plan, Segment
+from leeway.protocols.file import load_protocol
+from leeway.protocols.matching import match_roles
+from phantoms import SMALL_PROTOCOL, small_case
+
+
+def test_only_the_conflicting_distances_shrink_as_in_the_paper(planned_sample):
+    sets = json.loads((planned_sample / "result.json").read_text())["uncertainty_sets"]
+    assert sets["target"]["posterior_mm"] == sets["rectum"]["anterior_mm"] == 10
+    assert 5 < sets["target"]["anterior_mm"] < 9.9
+    assert 5 < sets["rectum"]["posterior_mm"] < 9.9
+
+
+def test_the_written_doses_meet_every_required_goal(planned_sample, sample):
+    result, required = leeway.Result.load(planned_sample), 0
+    for scenario in result.scenarios:
+        for record in scenario.goals:
+            goal, metric = parse_goal(record.goal), record.goal.split()[0]
+            if record.required:
+                rois = leeway.dvh(sample, planned_sample / scenario.dose_file, metrics=[metric])["rois"]
+                value = next(roi for roi in rois if roi["name"] == result.rois[record.role].name)["metrics"][metric]
+                assert value == pytest.approx(record.value, abs=0.02)
+                assert goal.is_met(value, Tolerance())
+                required += 1
+    assert required == 9 + 2 * 2 + 2 * 3
+
+
+def test_each_written_plan_gives_its_written_dose(planned_sample, sample):
+    result, case, protocol = leeway.Result.load(planned_sample), read_case(sample, [])[0], load_protocol("prostate")
+    modality = Modality(result.modality)
+    patient = prepare_patient(case, protocol.roles, match_roles(protocol, case.structures, {}, []), modality, [])
+    for scenario in result.scenarios[:2]:
+        with scan(planned_sample / scenario.plan_file) as plans, scan(planned_sample / scenario.dose_file) as doses:
+            plan, written = read_plan(plans.files[0], "HFS", []), read_dose(doses.files[0], [])
+        region = Region.of(written.grid, patient.dose_mask(written.grid))
+        again = PlanDose(plan, load_machine(DEFAULT_MACHINE[modality]), patient.medium).in_region(region)
+        assert np.abs(again.values - written.values).max() < 0.005
+
+
+def test_each_dose_refers_to_a_plan_of_its_own_with_the_isocentre_moved(planned_sample, sample):
+    result, structures = leeway.Result.load(planned_sample), pydicom.dcmread(sample / "RTSTRUCT.dcm")
+    identities = set()
+    for scenario in result.scenarios:
+        dose, plan = (pydicom.dcmread(planned_sample / name) for name in (scenario.dose_file, scenario.plan_file))
+        assert dose.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == plan.SOPInstanceUID
+        assert plan.ReferencedStructureSetSequence[0].ReferencedSOPInstanceUID == structures.SOPInstanceUID
+        assert dose.DoseType == {"photon": "PHYSICAL", "proton": "EFFECTIVE"}[result.modality]
+        for keyword in ("PatientID", "PatientName", "StudyInstanceUID", "FrameOfReferenceUID"):
+            assert dose.get(keyword) == plan.get(keyword) == structures.get(keyword)
+        for beam in plan.get("BeamSequence") or plan.IonBeamSequence:
+            first = (beam.get("ControlPointSequence") or beam.IonControlPointSequence)[0]
+            assert list(first.IsocenterPosition) == pytest.approx(scenario.shift_mm)
+        identities |= {plan.SOPInstanceUID, dose.SOPInstanceUID, plan.RTPlanLabel}
+    assert len(identities) == 3 * len(result.scenarios)
+    assert next(s for s in result.scenarios if s.name == "target-anterior").shift_mm[1] < 0
+
+
+def test_the_report_stands_alone_and_says_which_way_the_patient_lies(planned_sample):
+    page, result = (planned_sample / "report.html").read_text(), leeway.Result.load(planned_sample)
+    assert len(re.findall(r'<img src="data:image/png', page)) == 2
+    assert "http" not in re.sub(r'base64,[^"]+|http-equiv', "", page)
+    said_mm = float(re.search(r"([\d.]+) mm more posterior than planned \(limited by target\)", page)[1])
+    assert said_mm == pytest.approx(result.uncertainty_sets["target"]["anterior_mm"], abs=0.1)
+    assert "not a medical device" in page
+
+
+EVERY_KIND_OF_GOAL = """
+format = 1
+fractions = 10
+[setup_error]
+sigma_mm = [2.0, 3.0, 2.5]
+bound_mm = [4.0, 8.0, 5.0]
+[roles.tumour]
+robust = true
+goals = ["V30Gy >= 97%", "D5cc >= 30.5 Gy", "Dmean >= 32 Gy", "Dmax <= 36 Gy"]
+[roles.cord]
+robust = true
+goals = ["D0.1cc <= 12 Gy", "V8Gy <= 1.2 cc", "Dmean <= 6 Gy"]
+[roles.body]
+goals = ["D2cc <= 35 Gy", "V15Gy <= 20%", "Dmean <= 6 Gy"]
+"""
+
+
+@pytest.mark.parametrize("modality", ["photon", "proton"])
+def test_every_kind_of_goal_is_met_on_a_case_that_is_no_prostate(modality, small_folder, tmp_path):
+    (tmp_path / "p.toml").write_text(EVERY_KIND_OF_GOAL)
+    result = leeway.plan(small_folder, tmp_path / "out", modality=modality, protocol=tmp_path / "p.toml")
+    assert not result.unmet_goals
+    assert len(result.scenarios) == 13
+    assert all(goal.met for scenario in result.scenarios for goal in scenario.goals if goal.required)
+    assert 0.5 < result.probability.claimed <= 1
+    assert result.uncertainty_sets["cord"]["left_mm"] == 4
+
+
+def test_the_same_input_gives_the_same_dose(small_folder, tmp_path):
+    for name in "ab":
+        leeway.plan(small_folder, tmp_path / name, protocol=small_folder / "small.toml")
+    first, second = (pydicom.dcmread(tmp_path / name / "dose/nominal.dcm") for name in "ab")
+    assert (first.PixelData, first.DoseGridScaling) == (second.PixelData, second.DoseGridScaling)
+
+
+def test_a_given_plan_supplies_beams_leaves_and_fractions_and_the_machine_limits_hold(tmp_path):
+    edges_mm = np.arange(-60.0, 61, 10)
+    beams = tuple(
+        PhotonBeam(
+            name=f"<b>{gantry}</b> ü",
+            geometry=BeamGeometry((2.0, -3.0, 1.0), gantry, 30.0, couch),
+            machine_name="LINAC 2",
+            leaf_edges_mm=edges_mm,
+            segments=(Segment(10.0, (-9, 9, -9, 9), np.tile([[-9.0], [9.0]], 12)),),
+        )
+        for gantry, couch in ((40.0, 0.0), (100.0, 15.0), (280.0, 0.0))
+    )
+    case = replace(small_case(), structures=small_case().structures[:2], plan=Plan("given", Modality.PHOTON, 5, beams))
+    write_case(case, "GIVEN", tmp_path / "case")
+    (tmp_path / "p.toml").write_text(SMALL_PROTOCOL)
+    result = leeway.plan(tmp_path / "case", tmp_path / "out", protocol=tmp_path / "p.toml")
+    assert not result.unmet_goals
+    assert any("outlined from the CT" in warning for warning in result.warnings)
+    assert "<b>40" not in (tmp_path / "out/report.html").read_text()
+    with scan(tmp_path / "out/plan.dcm") as found:
+        plan = read_plan(found.files[0], "HFS", [])
+    assert plan.fractions == 5
+    assert [(b.name, b.geometry, b.machine_name) for b in plan.beams] == [
+        (b.name, b.geometry, "LINAC 2") for b in beams
+    ]
+    assert np.array_equal(plan.beams[0].leaf_edges_mm, edges_mm)
+    segments = [segment for beam in plan.beams for segment in beam.segments]
+    gaps_mm = np.concatenate([segment.leaves_mm[1] - segment.leaves_mm[0] for segment in segments])
+    assert len(segments) <= 12
+    assert min(segment.meterset for segment in segments) >= 2 - 1e-5
+    assert ((gaps_mm == 0) | (gaps_mm >= 2 - 1e-6)).all()
