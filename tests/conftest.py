@@ -1,5 +1,4 @@
 import shutil
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -7,11 +6,10 @@ from hypothesis import settings
 import leeway
 from leeway.dicom.write_case import write_case
 from phantoms import SMALL_PROTOCOL, small_case
+from servers import ROOT, make_secrets
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
-
-ROOT = Path(__file__).resolve().parents[1]
 
 
 @pytest.fixture(scope="session")
@@ -47,3 +45,17 @@ def planned_sample(request, sample, tmp_path_factory):
     out = tmp_path_factory.mktemp(request.param) / "out"
     leeway.plan(sample, out, modality=request.param, axes="ap")
     return out
+
+
+@pytest.fixture(scope="session")
+def planned_small(small_folder, tmp_path_factory):
+    out = tmp_path_factory.mktemp("planned") / "out"
+    leeway.plan(small_folder, out, protocol=small_folder / "small.toml")
+    return out
+
+
+@pytest.fixture(scope="session")
+def secrets(tmp_path_factory):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not installed")
+    return make_secrets(tmp_path_factory.mktemp("tls") / "secrets")

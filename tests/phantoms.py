@@ -84,3 +84,8 @@ def edit(path, change):
     dataset = pydicom.dcmread(path)
     change(dataset)
     dataset.save_as(path)
+
+
+def dose_gy(path):
+    dataset = pydicom.dcmread(path)
+    return dataset.pixel_array * float(dataset.DoseGridScaling)

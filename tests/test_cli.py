@@ -10,12 +10,7 @@ import leeway
 from leeway import InputError
 from leeway.workflows.output import output_folder
 from phantoms import SMALL_PROTOCOL
-
-LEEWAY = [sys.executable, "-m", "leeway"]
-
-
-def run(*arguments):
-    return subprocess.run([*LEEWAY, *map(str, arguments)], capture_output=True, text=True, check=False, timeout=600)
+from servers import LEEWAY, run
 
 
 def test_bad_input_gives_exit_code_2_one_message_and_no_output(case_folder, tmp_path):
@@ -27,6 +22,7 @@ def test_bad_input_gives_exit_code_2_one_message_and_no_output(case_folder, tmp_
         ([case_folder], 'No ROI fits the role "target". This case has: Tumour, Cord, External.'),
         ([case_folder, "--protocol", tmp_path / "broken.toml"], "is not UTF-8 text"),
         ([case_folder, "--protocol", "prostrate"], "one of: prostate"),
+        ([case_folder, "--roi", "rektum=Cord"], 'has no role "rektum"'),
         ([case_folder, "--roi", "target"], "ROLE=NAME"),
         ([case_folder, "--modality", "photon", "--machine", "generic-proton"], "is a proton machine"),
         ([tmp_path / "no ct"], "There is no CT"),

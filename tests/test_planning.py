@@ -114,13 +114,6 @@ def test_every_kind_of_goal_is_met_on_a_case_that_is_no_prostate(modality, small
     assert result.uncertainty_sets["cord"]["left_mm"] == 4
 
 
-def test_the_same_input_gives_the_same_dose(small_folder, tmp_path):
-    for name in "ab":
-        leeway.plan(small_folder, tmp_path / name, protocol=small_folder / "small.toml")
-    first, second = (pydicom.dcmread(tmp_path / name / "dose/nominal.dcm") for name in "ab")
-    assert (first.PixelData, first.DoseGridScaling) == (second.PixelData, second.DoseGridScaling)
-
-
 def test_a_given_plan_supplies_beams_leaves_and_fractions_and_the_machine_limits_hold(tmp_path):
     edges_mm = np.arange(-60.0, 61, 10)
     beams = tuple(

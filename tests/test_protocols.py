@@ -136,7 +136,6 @@ def test_an_absent_organ_with_nominal_goals_is_a_warning():
         (["Prostate", "CTV", "Rectum"], {}, 'Several ROIs fit the role "target": Prostate, CTV'),
         (["Prostate", "Rectum", "Bladder_DL"], {}, "These come close: Bladder_DL"),
         (["Prostate", "Rectum"], {"bladder": "Blader"}, 'There is no ROI "Blader"'),
-        (["Prostate", "Rectum"], {"rektum": "Rectum"}, 'has no role "rektum"'),
         (["Prostate", stack("R", {})], {"rectum": "R"}, 'The ROI "R" has no contours'),
     ],
 )

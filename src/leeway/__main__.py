@@ -1,3 +1,4 @@
 from leeway.cli.app import main
 
-main()
+if __name__ == "__main__":  # Dask workers import this module again
+    main()

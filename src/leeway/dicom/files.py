@@ -2,13 +2,13 @@
 
 import io
 import json
-import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -19,8 +19,17 @@ from pydicom.filereader import read_partial
 
 from leeway.dicom.elements import DAMAGE, DamageError, reading, text
 from leeway.model.errors import InputError
+from leeway.model.folders import (
+    DICOM_START_BYTES,
+    MAX_FILES,
+    MAX_UNPACKED_BYTES,
+    has_dicom_preamble,
+    is_zip,
+    label_of,
+    may_be_dicom,
+    walk,
+)
 
-MAX_FILES = 50_000
 MAX_FILE_BYTES = 1024**3
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _LAST_HEADER_GROUP = 0x0028
@@ -115,14 +124,18 @@ def _members(path: Path) -> Iterator[list[_Member]]:
     """A zip is read in place, so none of its names ever becomes a path."""
     try:
         if path.is_dir():
-            members, archive = list(_walk(path)), None
+            members, archive = _files_in(path), None
         elif not path.is_file():
             raise InputError(f'There is no folder or file "{path}". Check the path.')
-        elif path.suffix.lower() == ".zip" or (zipfile.is_zipfile(path) and _starts_with(path, b"PK")):
+        elif path.suffix.lower() == ".zip" or is_zip(path):
             archive = zipfile.ZipFile(path)
             entries = sorted((e for e in archive.infolist() if not e.is_dir()), key=lambda entry: entry.filename)
             if any(entry.flag_bits & 1 for entry in entries):
                 raise InputError(f'"{path}" is encrypted. Unpack it, and give the folder.')
+            if sum(entry.file_size for entry in entries) > MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f'"{path}" unpacks to more than {MAX_UNPACKED_BYTES >> 30} GiB. Pack one patient only.'
+                )
             members = [(entry.filename, entry.file_size, partial(archive.open, entry)) for entry in entries]
         else:
             members, archive = [(path.name, path.stat().st_size, partial(_open, path))], None
@@ -141,26 +154,18 @@ def _open(path: Path) -> IO[bytes]:
     return path.open("rb")
 
 
-def _starts_with(path: Path, magic: bytes) -> bool:
-    with path.open("rb") as file:
-        return file.read(len(magic)) == magic
+def _files_in(root: Path) -> list[_Member]:
+    paths = islice(walk(root), MAX_FILES + 1)
+    return [(label_of(path, root), path.stat().st_size, partial(_open, path)) for path in paths]
 
 
-def _walk(root: Path) -> Iterator[_Member]:
-    def fail(error: OSError) -> None:
-        raise error
-
-    visited, count = set(), 0
-    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
-        if count > MAX_FILES or Path(folder).resolve() in visited:
-            subfolders.clear()
-            continue
-        visited.add(Path(folder).resolve())
-        subfolders.sort()
-        for path in (Path(folder, name) for name in sorted(names)):
-            if path.is_file():
-                count += 1
-                yield path.relative_to(root).as_posix(), path.stat().st_size, partial(_open, path)
+def glance(path: Path) -> tuple[Kind | None, str] | None:
+    """A file's kind and patient id; no kind if it is damaged; and None if a case has no use for it."""
+    try:
+        found = _identify(path.name, path.stat().st_size, partial(_open, path))
+    except InputError:
+        return None, ""
+    return None if isinstance(found, str) else (found.kind, text(found.header, "PatientID"))
 
 
 def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | str:
@@ -168,16 +173,15 @@ def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFil
     if size > MAX_FILE_BYTES:
         return f"larger than {MAX_FILE_BYTES // 1024**3} GiB"
     with reading(name), opener() as stream:
-        start = stream.read(132)
-        has_preamble = start[128:] == b"DICM"
-        if not has_preamble and start[:2] not in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
+        start = stream.read(DICOM_START_BYTES)
+        if not may_be_dicom(start):
             return "not DICOM"
         stream.seek(0)
         try:
             header = read_partial(stream, lambda tag, *_: tag.group > _LAST_HEADER_GROUP, force=True)  # type: ignore[arg-type]
             sop_class = uid.UID(text(header, "SOPClassUID") or text(header.file_meta, "MediaStorageSOPClassUID"))
         except DAMAGE:
-            if has_preamble:
+            if has_dicom_preamble(start):
                 raise
             return "not DICOM"
         if sop_class not in _KIND_OF_CLASS:

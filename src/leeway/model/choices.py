@@ -1,6 +1,9 @@
 """The choices that users make by name. The command line's help needs them, so this module imports nothing heavy."""
 
 from enum import StrEnum
+from typing import TypeVar
+
+from leeway.model.errors import InputError
 
 DEFAULT_PROTOCOL = "prostate"
 DEFAULT_METRICS = ("Dmin", "D98%", "D95%", "Dmean", "D5%", "D2%", "Dmax")
@@ -16,3 +19,12 @@ class Axes(StrEnum):
 
     ALL = "all"
     AP = "ap"
+
+
+Choice = TypeVar("Choice", bound=StrEnum)
+
+
+def choice(choices: type[Choice], value: str | None) -> Choice | None:
+    if value is not None and value not in list(choices):
+        raise InputError(f'The {choices.__name__.lower()} "{value}" is unknown. Choose one of: {", ".join(choices)}.')
+    return None if value is None else choices(value)

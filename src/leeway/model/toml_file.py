@@ -4,7 +4,7 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from leeway.model.errors import InputError
 
-MAX_FILE_BYTES = 4_000_000
+MAX_FILE_BYTES = 1_000_000
 
 
 class Table(BaseModel):
@@ -24,32 +24,45 @@ class Table(BaseModel):
 Schema = TypeVar("Schema", bound=Table)
 
 
-def locate(name_or_path: str | Path, builtin_folder: Path, noun: str) -> Path:
-    """The file of a built-in name, or the user's own file."""
-    builtin = {path.stem: path for path in sorted(builtin_folder.glob("*.toml"))}
-    if isinstance(name_or_path, str) and name_or_path.lower() in builtin:
-        return builtin[name_or_path.lower()]
+def builtin_names(folder: Path) -> list[str]:
+    return sorted(path.stem for path in folder.glob("*.toml"))
+
+
+def read_settings_file(path: Path, noun: str, builtin: Sequence[str]) -> bytes:
     try:
-        if Path(name_or_path).is_file():
-            return Path(name_or_path)
+        with path.open("rb") as file:
+            return file.read(MAX_FILE_BYTES + 1)
+    except PermissionError:
+        raise InputError(f'The {noun} "{path}" may not be read. Check its permissions.') from None
     except (OSError, ValueError):
-        pass  # not even a legal path; the message below fits that too
-    raise InputError(f'There is no {noun} "{name_or_path}". Give a TOML file, or one of: {", ".join(builtin)}.')
+        raise InputError(f'There is no {noun} "{path}". Give a TOML file, or one of: {", ".join(builtin)}.') from None
 
 
 class TomlFile:
-    def __init__(self, path: Path, noun: str, newest_format: int) -> None:
-        self._title = f'The {noun} "{path}"'
-        self._text = self._decode(path)
+    """A file's bytes, or else content that never was a file. `name` labels it in messages."""
+
+    def __init__(self, name: str, noun: str, source: bytes | dict[str, Any]) -> None:
+        self.name, self._title = name, f'The {noun} "{name}"'
+        self._text = self._decode(source) if isinstance(source, bytes) else ""
         try:
-            self.content: dict[str, Any] = tomllib.loads(self._text)
-        except (tomllib.TOMLDecodeError, RecursionError) as cause:
+            self.content = tomllib.loads(self._text) if isinstance(source, bytes) else source
+        except (ValueError, RecursionError) as cause:
             raise InputError(f"{self._title} is not valid TOML: {cause}. Correct the file there.") from None
+
+    @classmethod
+    def find(cls, source: "str | Path | TomlFile", noun: str, builtin_folder: Path) -> "TomlFile":
+        """The file of a built-in name, or the user's own file."""
+        if isinstance(source, TomlFile):
+            return source
+        builtin = builtin_names(builtin_folder)
+        is_builtin = isinstance(source, str) and source.lower() in builtin
+        path = builtin_folder / f"{str(source).lower()}.toml" if is_builtin else Path(source)
+        return cls(str(source), noun, read_settings_file(path, noun, builtin))
+
+    def parse(self, schema: type[Schema], newest_format: int) -> Schema:
         version = self.content.get("format")
         if isinstance(version, int) and version > newest_format:
             raise InputError(f"{self._title} has format {version}; this Leeway reads {newest_format}. Upgrade Leeway.")
-
-    def parse(self, schema: type[Schema]) -> Schema:
         try:
             return schema.model_validate(self.content)
         except ValidationError as invalid:
@@ -57,12 +70,7 @@ class TomlFile:
             fault = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
             raise InputError(self._explain(fault, schema)) from None
 
-    def _decode(self, path: Path) -> str:
-        try:
-            with path.open("rb") as file:
-                raw = file.read(MAX_FILE_BYTES + 1)
-        except OSError as cause:
-            raise InputError(f"{self._title} cannot be opened: {cause.strerror}. Check its permissions.") from None
+    def _decode(self, raw: bytes) -> str:
         if len(raw) > MAX_FILE_BYTES:
             raise InputError(
                 f"{self._title} is larger than {MAX_FILE_BYTES // 10**6} MB. Check that it is the right file."

@@ -11,11 +11,11 @@ from leeway.model.choices import Axes
 from leeway.model.errors import InputError
 from leeway.model.goal import Tolerance, parse_goal
 from leeway.model.protocol import BODY, BeamSettings, Protocol, Role
-from leeway.model.toml_file import Table, TomlFile, locate
+from leeway.model.toml_file import Table, TomlFile
 from leeway.model.uncertainty import SetupError
 
 FORMAT = 1
-_BUILTIN = Path(__file__).parent / "builtin"
+BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 
 
 def _readable_goal(text: str) -> str:
@@ -90,10 +90,10 @@ class _ProtocolFile(Table):
         return self
 
 
-def load_protocol(name_or_path: str | Path) -> Protocol:
+def load_protocol(source: str | Path | TomlFile) -> Protocol:
     """Read a built-in protocol or a file. It always has a body role, if need be without goals."""
-    path = locate(name_or_path, _BUILTIN, "protocol")
-    file = TomlFile(path, "protocol", FORMAT).parse(_ProtocolFile)
+    found = TomlFile.find(source, "protocol", BUILTIN_FOLDER)
+    file = found.parse(_ProtocolFile, FORMAT)
     roles = [
         Role(name, tuple(dict.fromkeys(map(parse_goal, role.goals))), role.robust and bool(role.goals), role.roi_names)
         for name, role in file.roles.items()
@@ -102,7 +102,7 @@ def load_protocol(name_or_path: str | Path) -> Protocol:
         roles.append(Role(BODY, ()))
     error = file.setup_error
     return Protocol(
-        name=file.name or path.stem,
+        name=file.name or Path(found.name).stem,
         roles=tuple(roles),
         fractions=file.fractions,
         setup_error=SetupError(error.axes, vector(error.sigma_mm), vector(error.bound_mm)),

@@ -17,10 +17,6 @@ def match_roles(
 
     An organ with only nominal goals may be absent, and so may the body, which is then outlined from the CT.
     """
-    known = [role.name for role in protocol.roles]
-    for name in chosen:
-        if name not in known:
-            raise InputError(f'The protocol "{protocol.name}" has no role "{name}". Its roles are: {", ".join(known)}.')
     matched = {}
     for role in protocol.roles:
         if role.name not in chosen:

@@ -1,21 +1,18 @@
 """The functions that `leeway` exports. Each loads the numerical libraries only when it is called."""
 
 from collections.abc import Callable, Mapping, Sequence
-from enum import StrEnum
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
-from leeway.model.choices import DEFAULT_METRICS, DEFAULT_PROTOCOL, Axes, Modality
-from leeway.model.errors import InputError
-from leeway.model.options import PlanOptions
+from leeway.model.choices import DEFAULT_METRICS, DEFAULT_PROTOCOL, Axes, Modality, choice
 from leeway.model.progress import Progress
 
 if TYPE_CHECKING:
     from leeway.model.result import Result
+    from leeway.workflows.options import PlanOptions
 
 AnyPath = str | PathLike[str]
-Choice = TypeVar("Choice", bound=StrEnum)
 
 
 def plan(
@@ -36,13 +33,7 @@ def plan(
     second, and an exception from it ends the run with nothing written. Bad input raises `InputError`. Goals that
     cannot be met do not: they are in the result's `unmet_goals`.
     """
-    options = PlanOptions(
-        modality=_choice(Modality, modality, "modality"),
-        protocol=_name_or_path(protocol),
-        rois=dict(rois or {}),
-        axes=_choice(Axes, axes, "axes"),
-        machine=None if machine is None else _name_or_path(machine),
-    )
+    options = plan_options(modality, protocol, rois, axes, machine)
     from leeway.workflows.output import output_folder
     from leeway.workflows.plan import plan_case
     from leeway.workflows.run import Run
@@ -60,7 +51,7 @@ def demo(
     progress: Callable[[Progress], None] | None = None,
 ) -> "Result":
     """Make the sample pelvis in `out`/case, and plan it into `out`."""
-    options = PlanOptions(modality=_choice(Modality, modality, "modality"), axes=_choice(Axes, axes, "axes"))
+    options = plan_options(modality, DEFAULT_PROTOCOL, None, axes, None)
     from leeway.workflows.demo import plan_sample
     from leeway.workflows.output import output_folder
     from leeway.workflows.run import Run
@@ -83,12 +74,18 @@ def dvh(structures: AnyPath, dose: AnyPath, *, metrics: Sequence[str] = DEFAULT_
     return dvh_metrics(Path(structures), Path(dose), [metrics] if isinstance(metrics, str) else metrics)
 
 
-def _choice(choices: type[Choice], value: str | None, name: str) -> Choice | None:
-    if value is None:
-        return None
-    if value not in list(choices):
-        raise InputError(f'The {name} "{value}" is unknown. Choose one of: {", ".join(choices)}.')
-    return choices(value)
+def plan_options(
+    modality: str | None, protocol: AnyPath, rois: Mapping[str, str] | None, axes: str | None, machine: AnyPath | None
+) -> "PlanOptions":
+    from leeway.workflows.options import PlanOptions
+
+    return PlanOptions.load(
+        _name_or_path(protocol),
+        rois or {},
+        choice(Axes, axes),
+        choice(Modality, modality),
+        None if machine is None else _name_or_path(machine),
+    )
 
 
 def _name_or_path(value: AnyPath) -> str | Path:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from leeway.anatomy.phantom import pelvis_case
 from leeway.dicom.write_case import write_case
-from leeway.model.options import PlanOptions
 from leeway.model.result import Result
+from leeway.workflows.options import PlanOptions
 from leeway.workflows.plan import plan_case
 from leeway.workflows.run import Run, Stage
 

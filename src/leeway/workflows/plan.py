@@ -1,6 +1,5 @@
 """Planning a case: the paper's method from DICOM in to DICOM out."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -13,12 +12,8 @@ from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import Probability
 from leeway.evaluate.promises import confirmed_sets
 from leeway.evaluate.sampling import sample_goals
-from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
 from leeway.model.choices import Modality
-from leeway.model.errors import InputError
-from leeway.model.options import PlanOptions
 from leeway.model.plan import Plan
-from leeway.model.protocol import Protocol
 from leeway.model.result import Result
 from leeway.model.uncertainty import SetupError, UncertaintySet, directions_of
 from leeway.optimize.apertures import Apertures
@@ -28,9 +23,9 @@ from leeway.optimize.fluence import Fluence
 from leeway.optimize.problem import Problem, State
 from leeway.optimize.spots import Spots
 from leeway.optimize.stages import maximize_probability, minimize_healthy_dose, start_at_largest_sets
-from leeway.protocols.file import load_protocol
 from leeway.protocols.matching import match_roles
 from leeway.workflows.findings import Findings, write_findings
+from leeway.workflows.options import PlanOptions
 from leeway.workflows.run import Run, Stage
 
 _READ = Stage("Reading the case", "read", (0.0, 0.04))
@@ -48,10 +43,8 @@ def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> 
     """Plan the case, and write all results into `folder`."""
     with threadpool_limits(limits=1, user_api="blas"):  # BLAS threads would fight numba's for the cores
         with run.stage(_READ):
-            protocol = _protocol(options)
-            chosen_machine = None if options.machine is None else load_machine(options.machine)
             case, source = read_case(case_path, run.warnings)
-            machine = _machine(chosen_machine, options.modality, case.plan)
+            protocol, machine = options.protocol, options.machine_for(case.plan)
             matched = match_roles(protocol, case.structures, options.rois, run.warnings)
 
         with run.stage(_PREPARE):
@@ -107,20 +100,3 @@ def _optimize(judge: Judge, course: Course, error: SetupError, run: Run) -> tupl
     plan = state.delivery.plan(state.variables)
     assert plan is not None
     return plan, problem.sets(state.distances_mm)
-
-
-def _protocol(options: PlanOptions) -> Protocol:
-    protocol = load_protocol(options.protocol)
-    if options.axes is None:
-        return protocol
-    return replace(protocol, setup_error=replace(protocol.setup_error, axes=options.axes))
-
-
-def _machine(chosen: Machine | None, modality: Modality | None, given: Plan | None) -> Machine:
-    if chosen is None:
-        return load_machine(DEFAULT_MACHINE[modality or (given.modality if given else Modality.PHOTON)])
-    if modality not in (None, chosen.modality):
-        raise InputError(
-            f"{chosen.name} is a {chosen.modality} machine, not a {modality} one. Change --machine or --modality."
-        )
-    return chosen

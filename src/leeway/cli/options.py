@@ -1,0 +1,75 @@
+"""Options that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from leeway.model.choices import Axes, Modality
+from leeway.model.errors import InputError
+from leeway.model.network import read_secret
+
+Case = Annotated[
+    Path, typer.Argument(metavar="CASE", help="A folder or zip with a CT, an RTSTRUCT and perhaps an RTPLAN.")
+]
+Out = Annotated[Path, typer.Option("--out", "-o", metavar="OUT", help="A new or empty folder for the results.")]
+ModalityOption = Annotated[Modality | None, typer.Option(help="Default: that of the case's RTPLAN, or else photon.")]
+ProtocolOption = Annotated[str, typer.Option(metavar="NAME|FILE", help="prostate, prostate-tight, or a TOML file.")]
+Rois = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ROLE=NAME", help="The ROI that plays a role; repeatable. ROLE= leaves the role without one."),
+]
+AxesOption = Annotated[
+    Axes | None, typer.Option(help="Setup errors along all axes, or only anterior-posterior. Default: the protocol's.")
+]
+MachineOption = Annotated[
+    str | None, typer.Option(metavar="NAME|FILE", help="generic-6mv, generic-proton, or a TOML file.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in OUT.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+
+Host = Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The port to listen on; 0 picks a free one.")]
+Server = Annotated[str, typer.Option(metavar="HOST:PORT", help="Where `leeway serve` listens.")]
+TlsCert = Annotated[Path | None, typer.Option(metavar="FILE", help="Our TLS certificate, in PEM.")]
+TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key.")]
+TlsCa = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The authority of the other side's certificate, in PEM.")
+]
+TokenFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A file with the token. Default: $LEEWAY_TOKEN.")]
+Title = Annotated[str, typer.Option("--aet", metavar="TITLE", help="Our own AE title.")]
+
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler, as tls://HOST:PORT. Default: workers on this computer."),
+]
+SchedulerCa = Annotated[Path | None, typer.Option(metavar="FILE", help="The authority of the cluster's certificates.")]
+SchedulerCert = Annotated[Path | None, typer.Option(metavar="FILE", help="Our certificate for the scheduler.")]
+SchedulerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, max=256, metavar="N", help="Jobs at once on this computer. Default: one per two cores."),
+]
+
+
+def roles_of(pairs: list[str] | None) -> dict[str, str]:
+    roles: dict[str, str] = {}
+    for pair in pairs or []:
+        role, equals, name = (part.strip() for part in pair.partition("="))
+        if not equals or not role:
+            raise InputError(f'Cannot read --roi "{pair}". Write it as ROLE=NAME, such as --roi rectum=Rectum.')
+        if roles.setdefault(role.lower(), name) != name:
+            raise InputError(f'--roi gives the role "{role}" twice. Keep one of them.')
+    return roles
+
+
+def token_of(token_file: Path | None) -> str | None:
+    """There is no option for the token itself, since other users can see a command line."""
+    if token_file is None:
+        token = os.environ.get("LEEWAY_TOKEN")
+    else:
+        token = read_secret(token_file, "token file").decode("utf-8-sig", "replace")
+    if token is not None and not (token.strip().isascii() and token.strip().isprintable()):
+        raise InputError("The token must be one line of printable ASCII. Make one with: openssl rand -hex 32")
+    return None if token is None else token.strip()

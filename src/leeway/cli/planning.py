@@ -1,0 +1,142 @@
+"""The commands that make plans: here, on a server, or for a whole cohort."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from leeway.cli import exit_codes, options
+from leeway.cli.console import print_line
+from leeway.cli.progress import progress_display
+from leeway.model.choices import DEFAULT_PROTOCOL
+from leeway.model.network import TlsFiles
+from leeway.workflows import api
+
+if TYPE_CHECKING:
+    from leeway.model.result import Result
+    from leeway.report.cohort import Row
+
+
+def plan(
+    case: options.Case,
+    out: options.Out,
+    modality: options.ModalityOption = None,
+    protocol: options.ProtocolOption = DEFAULT_PROTOCOL,
+    roi: options.Rois = None,
+    axes: options.AxesOption = None,
+    machine: options.MachineOption = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make a robust plan, with an RTDOSE for each scenario."""
+    rois = options.roles_of(roi)
+    with progress_display() as watcher:
+        result = api.plan(
+            case,
+            out,
+            modality=modality,
+            protocol=protocol,
+            rois=rois,
+            axes=axes,
+            machine=machine,
+            overwrite=overwrite,
+            progress=watcher,
+        )
+    _finish(result, out)
+
+
+def demo(
+    out: options.Out,
+    modality: options.ModalityOption = None,
+    axes: options.AxesOption = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make a synthetic pelvis, and plan it."""
+    with progress_display() as watcher:
+        result = api.demo(out, modality=modality, axes=axes, overwrite=overwrite, progress=watcher)
+    _finish(result, out)
+
+
+def submit(
+    case: options.Case,
+    out: options.Out,
+    server: options.Server,
+    modality: options.ModalityOption = None,
+    protocol: options.ProtocolOption = DEFAULT_PROTOCOL,
+    roi: options.Rois = None,
+    axes: options.AxesOption = None,
+    machine: options.MachineOption = None,
+    overwrite: options.Overwrite = False,
+    tls_ca: options.TlsCa = None,
+    token_file: options.TokenFile = None,
+    request_id: Annotated[
+        str | None, typer.Option(metavar="ID", help="Pick up the job of an earlier run with this id.")
+    ] = None,
+) -> None:
+    """Plan a case on a server. The same files come back as from `plan`."""
+    from leeway.client import Client
+
+    rois = options.roles_of(roi)
+    with Client(server, token=options.token_of(token_file), tls_ca=tls_ca) as client, progress_display() as watcher:
+        result = client.plan(
+            case,
+            out,
+            modality=modality,
+            protocol=protocol,
+            rois=rois,
+            axes=axes,
+            machine=machine,
+            overwrite=overwrite,
+            progress=watcher,
+            request_id=request_id,
+        )
+    _finish(result, out)
+
+
+def cohort(
+    root: Annotated[
+        Path, typer.Argument(metavar="ROOT", help="A folder with patients' folders or zips, at any depth.")
+    ],
+    out: options.Out,
+    modality: options.ModalityOption = None,
+    protocol: options.ProtocolOption = DEFAULT_PROTOCOL,
+    roi: options.Rois = None,
+    axes: options.AxesOption = None,
+    machine: options.MachineOption = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    scheduler_ca: options.SchedulerCa = None,
+    scheduler_cert: options.SchedulerCert = None,
+    scheduler_key: options.SchedulerKey = None,
+) -> None:
+    """Plan every patient under a folder, into one table. Run it again to go on where it stopped."""
+    from leeway.cluster.connection import ClusterSettings
+    from leeway.report.cohort import PLOT_FILE, TABLE_FILE
+    from leeway.workflows.cohort import plan_cohort
+
+    chosen = api.plan_options(modality, protocol, options.roles_of(roi), axes, machine)
+    cluster = ClusterSettings(scheduler, TlsFiles(scheduler_cert, scheduler_key, scheduler_ca), workers)
+    statuses = [row.status for row in plan_cohort(root, out, chosen, cluster, _print_row)]
+    counts = ", ".join(f"{statuses.count(status)} {status}" for status in sorted(set(statuses), reverse=True))
+    print_line(f"{counts}. See {out / TABLE_FILE} and {out / PLOT_FILE}", "bold")
+    if "failed" in statuses or "goals unmet" in statuses:
+        raise typer.Exit(exit_codes.BAD_INPUT if "failed" in statuses else exit_codes.GOALS_UNMET)
+
+
+def _print_row(row: "Row", settled: int, total: int) -> None:
+    if row.result is None:
+        outcome = f"failed. {row.error}"
+    else:
+        outcome = (
+            f"{row.status}{'' if row.is_new else ' earlier'}, sampled probability {row.result.probability.sampled:.2f}"
+        )
+    print_line(f"[{settled}/{total}] {row.case}: {outcome}", "red" if row.result is None else "")
+    sys.stdout.flush()
+
+
+def _finish(result: "Result", out: Path) -> None:
+    from leeway.cli.summary import print_summary
+
+    print_summary(result, out)
+    if result.unmet_goals:
+        raise typer.Exit(exit_codes.GOALS_UNMET)

@@ -1,0 +1,176 @@
+"""One call from a folder to results."""
+
+import os
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import grpc
+
+from leeway.client.link import Link
+from leeway.client.transfer import case_files, fetch_files, send_files
+from leeway.model.choices import DEFAULT_PROTOCOL, Axes, Modality, choice
+from leeway.model.errors import InputError, ServiceError
+from leeway.model.progress import Progress, Watcher
+from leeway.model.result import Result
+from leeway.model.toml_file import read_settings_file
+from leeway.v1 import job_pb2
+from leeway.v1 import service_pb2 as wire
+from leeway.v1.enums import to_message
+from leeway.workflows.output import output_folder
+
+AnyPath = str | PathLike[str]
+
+_UPLOAD_SHARE, _DOWNLOAD_SHARE = 0.04, 0.02
+_PARTING_CALL_S = 3.0
+
+
+class Client:
+    """A connection to `leeway serve` at HOST:PORT.
+
+    `token` defaults to the environment's LEEWAY_TOKEN. TLS is used if the server is on another computer, or if `tls_ca`
+    is given: a PEM file with the authority of the server's certificate. A dropped connection is retried for
+    `patience_s` seconds.
+    """
+
+    def __init__(
+        self, server: str, *, token: str | None = None, tls_ca: AnyPath | None = None, patience_s: float = 300.0
+    ) -> None:
+        token = (token or os.environ.get("LEEWAY_TOKEN", "")).strip() or None
+        self._link = Link(server, token, None if tls_ca is None else Path(tls_ca), patience_s)
+
+    def plan(
+        self,
+        case: AnyPath,
+        out: AnyPath,
+        *,
+        modality: str | None = None,
+        protocol: AnyPath = DEFAULT_PROTOCOL,
+        rois: Mapping[str, str] | None = None,
+        axes: str | None = None,
+        machine: AnyPath | None = None,
+        overwrite: bool = False,
+        progress: Callable[[Progress], None] | None = None,
+        request_id: str | None = None,
+    ) -> Result:
+        """`leeway.plan`, run on the server. The same files arrive in `out`.
+
+        A call with the `request_id` of an earlier one picks up that job instead of starting another. Bad input raises
+        `InputError`, and a fault of the server or the network `ServiceError`. An exception from `progress`, or Ctrl-C,
+        cancels the job.
+        """
+        task = job_pb2.PlanTask(
+            modality=to_message(choice(Modality, modality)), axes=to_message(choice(Axes, axes)), rois=rois
+        )
+        with output_folder(Path(out), overwrite) as folder:
+            info = self._link.call(self._link.stub.GetServerInfo, wire.GetServerInfoRequest())
+            _name_or_file(task, "protocol", protocol, info.protocol_names)
+            _name_or_file(task, "machine", machine, info.machine_names)
+            self._run(
+                job_pb2.Task(plan=task), Path(case), folder, info.limits, request_id, progress or (lambda _: None)
+            )
+            return Result.load(folder)
+
+    def close(self) -> None:
+        self._link.channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def _run(
+        self,
+        task: job_pb2.Task,
+        case: Path,
+        folder: Path,
+        limits: wire.Limits,
+        request_id: str | None,
+        watcher: Watcher,
+    ) -> None:
+        link, files = self._link, case_files(case, limits)
+        upload_id = link.call(
+            link.stub.CreateUpload, wire.CreateUploadRequest(files=[file for _, file in files])
+        ).upload_id
+        try:
+            send_files(link, upload_id, files, lambda share: watcher(Progress("Uploading", share * _UPLOAD_SHARE)))
+            request = wire.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), upload_id=upload_id, task=task)
+            job = link.call(link.stub.SubmitJob, request).job
+        finally:
+            self._in_passing(link.stub.DeleteUpload, wire.DeleteUploadRequest(upload_id=upload_id))
+        try:
+            job = self._wait(job, watcher)
+            _check_success(job, case)
+            start = 1 - _DOWNLOAD_SHARE
+            fetch_files(
+                link, job, folder, lambda share: watcher(Progress("Downloading", start + share * _DOWNLOAD_SHARE))
+            )
+        except ServiceError as fault:
+            if job.state in (job_pb2.JOB_STATE_FAILED, job_pb2.JOB_STATE_CANCELLED):
+                raise
+            raise ServiceError(f"{fault} To pick the job up later, add --request-id {request.request_id}") from None
+        except BaseException:
+            self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job.job_id))
+            raise
+
+    def _wait(self, job: job_pb2.Job, watcher: Watcher) -> job_pb2.Job:
+        link = self._link
+
+        def watch() -> job_pb2.Job:
+            latest = job
+            for response in link.once(link.stub.WatchJob, wire.WatchJobRequest(job_id=job.job_id)):
+                link.heard()
+                latest = response.job
+                if not latest.HasField("end_time"):
+                    progress = _progress(latest)
+                    share = _UPLOAD_SHARE + progress.fraction_done * (1 - _UPLOAD_SHARE - _DOWNLOAD_SHARE)
+                    watcher(replace(progress, fraction_done=share))
+            return latest
+
+        while not job.HasField("end_time"):
+            job = link.persist(watch)
+        return job
+
+    def _in_passing(self, method: Any, request: object) -> None:
+        """For tidying up, which the server does by itself in time."""
+        with suppress(grpc.RpcError):
+            self._link.once(method, request, _PARTING_CALL_S)
+
+
+def _name_or_file(task: job_pb2.PlanTask, field: str, value: AnyPath | None, builtin: Sequence[str]) -> None:
+    if isinstance(value, str) and value.lower() in builtin:
+        setattr(task, f"{field}_name", value)
+    elif value is not None:
+        file = job_pb2.TextFile(name=Path(value).name, content=read_settings_file(Path(value), field, builtin))
+        getattr(task, f"{field}_file").CopyFrom(file)
+
+
+def _progress(job: job_pb2.Job) -> Progress:
+    if not job.HasField("progress"):
+        return Progress("Waiting in the queue", 0.0)
+    found = job.progress
+    distances_mm = {
+        role: {field.name.removesuffix("_mm"): mm for field, mm in own.ListFields()}
+        for role, own in sorted(found.uncertainty_sets.items())
+    }
+    probability = found.probability if found.HasField("probability") else None
+    return Progress(found.stage, found.fraction_done, found.iteration, distances_mm, probability)
+
+
+def _check_success(job: job_pb2.Job, case: Path) -> None:
+    if job.state == job_pb2.JOB_STATE_CANCELLED:
+        raise ServiceError(
+            f"Job {job.job_id} was cancelled. Submit the case again, with a new request id if you gave one."
+        )
+    if job.failure.cause == job_pb2.FAILURE_CAUSE_BAD_INPUT:
+        raise InputError(job.failure.message.replace('"the upload"', f'"{case}"'))
+    if job.state != job_pb2.JOB_STATE_SUCCEEDED:
+        raise ServiceError(f"Job {job.job_id} failed. {job.failure.message}")

@@ -1,0 +1,1 @@
+"""Running work on Dask workers that share no file system with the caller."""

@@ -1,0 +1,94 @@
+"""Starting an embedded Dask cluster, or reaching a scheduler."""
+
+import logging
+import ssl
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask.config
+from dask.system import cpu_count
+from distributed import Client, LocalCluster, Security
+
+from leeway.model.errors import InputError
+from leeway.model.network import LOOPBACK, TlsFiles, is_loopback, split_address
+
+_CORES_PER_WORKER = 2
+_CONNECT_TIMEOUT_S = 10
+_EMBEDDED = {
+    # Dask always opens an HTTP port per process. These leave nothing behind it.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.nanny.pre-spawn-environ": {},
+}
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    """Without a scheduler's address, `workers` are started on this computer."""
+
+    scheduler: str | None
+    tls: TlsFiles
+    workers: int | None
+
+    def __post_init__(self) -> None:
+        if self.scheduler is None:
+            if self.tls.is_used:
+                raise InputError("The --scheduler-ca, -cert and -key options need --scheduler.")
+            return
+        if self.workers is not None:
+            raise InputError("--workers sizes the embedded cluster. With --scheduler, start the workers yourself.")
+        scheme, _, address = self.scheduler.rpartition("://")
+        host, _ = split_address(address, "--scheduler")
+        is_complete = all((self.tls.certificate, self.tls.key, self.tls.authority))
+        if scheme not in ("", "tcp", "tls") or (scheme == "tcp" and self.tls.is_used):
+            raise InputError(
+                f'Cannot use --scheduler "{self.scheduler}". Write tls://HOST:PORT, or tcp://HOST:PORT without TLS.'
+            )
+        if not is_complete and (scheme == "tls" or self.tls.is_used or not is_loopback(host)):
+            raise InputError(
+                "The link to this scheduler needs TLS, since it carries patient data and code. Write its address as "
+                "tls://HOST:PORT, and give --scheduler-ca, --scheduler-cert and --scheduler-key."
+            )
+        if is_complete:
+            self.tls.context(ssl.Purpose.SERVER_AUTH)
+
+
+@contextmanager
+def connector(settings: ClusterSettings, scratch: Path) -> Iterator[Callable[[], Client]]:
+    """Yield a function that makes a new connection."""
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    if settings.scheduler is not None:
+        yield lambda: _client(*_remote(settings))
+        return
+    with (
+        dask.config.set(_EMBEDDED),
+        LocalCluster(
+            n_workers=settings.workers or max(cpu_count() // _CORES_PER_WORKER, 1),
+            threads_per_worker=1,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False},
+            # Whoever can talk to Dask can run code. Throwaway keys shut out the other users of this computer.
+            security=True,
+            memory_limit=0,
+            local_directory=str(scratch),
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield lambda: _client(cluster.scheduler_address, cluster.security)
+
+
+def _remote(settings: ClusterSettings) -> tuple[str, Security]:
+    address, tls = str(settings.scheduler).rpartition("://")[2], settings.tls
+    if not tls.is_used:
+        return f"tcp://{address}", Security()
+    files = {"tls_ca_file": tls.authority, "tls_client_cert": tls.certificate, "tls_client_key": tls.key}
+    return f"tls://{address}", Security(require_encryption=True, **{name: str(path) for name, path in files.items()})
+
+
+def _client(address: str, security: Security) -> Client:
+    return Client(address, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False, direct_to_workers=False)

@@ -1,0 +1,134 @@
+"""A DICOM storage node that keeps what it is sent, byte for byte, in one folder per study."""
+
+import hashlib
+import ipaddress
+import logging
+import re
+import secrets
+import shutil
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pynetdicom import ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, evt
+from pynetdicom.events import Event
+from pynetdicom.sop_class import Verification  # type: ignore[attr-defined]
+
+from leeway.dicom.elements import reading, text
+from leeway.dicom.network import application_entity
+from leeway.model.errors import InputError
+from leeway.model.folders import sync
+from leeway.model.network import TlsFiles, is_loopback, join_address
+
+_log = logging.getLogger(__name__)
+
+# Statuses of PS3.4 B.2.3, and the A-ASSOCIATE-RJ of PS3.8 9.3.4: permanent, by the service user, no reason given.
+_STORED, _OUT_OF_RESOURCES, _CANNOT_UNDERSTAND = 0x0000, 0xA700, 0xC000
+_REJECTION = (1, 1, 1)
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    """`allowed` holds the addresses or networks that may connect; if it is empty, all may."""
+
+    host: str
+    port: int
+    title: str
+    allowed: tuple[str, ...]
+    tls: TlsFiles
+
+    def __post_init__(self) -> None:
+        for network in self.allowed:
+            try:
+                ipaddress.ip_network(network, strict=False)
+            except ValueError:
+                raise InputError(
+                    f'Cannot read --allow "{network}". Give an IP address, or a network with its /prefix.'
+                ) from None
+        if self.tls.is_used and self.tls.certificate is None:
+            raise InputError("Receiving over TLS needs --tls-cert and --tls-key.")
+        if not is_loopback(self.host) and self.tls.authority is None and not self.allowed:
+            raise InputError(
+                f"Receiving on {self.host or 'every address'} would let anyone send files. "
+                "Require client certificates with "
+                "--tls-cert, --tls-key and --tls-ca, or name the senders' addresses with --allow."
+            )
+
+    def admits(self, address: str) -> bool:
+        networks = (ipaddress.ip_network(network, strict=False) for network in self.allowed)
+        return not self.allowed or any(ipaddress.ip_address(address) in network for network in networks)
+
+
+@contextmanager
+def storage_node(folder: Path, settings: NodeSettings) -> Iterator[str]:
+    """Receive in the background until the block ends. Yields the address."""
+    entity = application_entity(settings.title, "--aet")
+    for context in AllStoragePresentationContexts:
+        entity.add_supported_context(str(context.abstract_syntax), ALL_TRANSFER_SYNTAXES)
+    entity.add_supported_context(Verification)
+    tls = settings.tls.context(ssl.Purpose.CLIENT_AUTH) if settings.tls.is_used else None
+    handlers: list[Any] = [(evt.EVT_REQUESTED, _screen, [settings]), (evt.EVT_C_STORE, _store, [folder])]
+    try:
+        server = entity.start_server(
+            (settings.host, settings.port), block=False, evt_handlers=handlers, ssl_context=tls
+        )
+    except OSError as cause:
+        address = join_address(settings.host, settings.port)
+        raise InputError(f"Cannot listen on {address}: {cause.strerror}. Change --port or --host.") from None
+    assert server is not None
+    try:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as cause:
+            raise InputError(f'Cannot make the folder "{folder}": {cause.strerror}. Choose another.') from None
+        yield join_address(settings.host, server.server_address[1])
+    finally:
+        entity.shutdown()
+
+
+def _screen(event: Event, settings: NodeSettings) -> None:
+    if not settings.admits(str(event.assoc.requestor.address)):
+        _log.warning("refused %s, which --allow does not name", event.assoc.requestor.address)
+        event.assoc.acse.send_reject(*_REJECTION)
+        event.assoc.kill()
+
+
+def _store(event: Event, folder: Path) -> int:
+    try:
+        with reading("the received object"):
+            study_uid, instance_uid = (text(event.dataset, key) for key in ("StudyInstanceUID", "SOPInstanceUID"))
+            content = event.encoded_dataset()
+    except InputError:
+        study_uid = instance_uid = ""
+    if not study_uid or not instance_uid:
+        _log.warning("refused an object that is damaged, or has no study or instance UID")
+        return _CANNOT_UNDERSTAND
+    study = folder / _as_name(study_uid)
+    draft = study / f".leeway-partial-{secrets.token_hex(4)}"
+    try:
+        if not study.exists():
+            _log.info("receiving a new study into %s", study)
+        draft.mkdir(parents=True)
+        path = study / f"{_as_name(instance_uid)}.dcm"
+        if path.exists() and path.read_bytes() != content:  # an edited object under its old UID; keep both
+            path = path.with_suffix(f".{hashlib.sha256(content).hexdigest()[:8]}.dcm")
+        (draft / "object").write_bytes(content)
+        sync(draft / "object")
+        (draft / "object").replace(path)
+        sync(study)
+    except OSError as cause:
+        _log.error("cannot store an object: %s", cause.strerror)
+        return _OUT_OF_RESOURCES
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return _STORED
+
+
+def _as_name(uid: str) -> str:
+    """Only a well-formed UID is used as a file name."""
+    return (
+        uid if re.fullmatch(r"[0-9][0-9.]{0,62}[0-9]", uid) else f"uid-{hashlib.sha256(uid.encode()).hexdigest()[:32]}"
+    )

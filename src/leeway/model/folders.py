@@ -1,0 +1,71 @@
+"""Finding files on disk, and making sure that written ones stay there."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+MAX_FILES = 20_000
+MAX_UNPACKED_BYTES = 8 * 1024**3
+DICOM_START_BYTES = 132
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """Every file below `root`, in order. Links are followed, but no folder is entered twice."""
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    visited = set()
+    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
+        if Path(folder).resolve() in visited:
+            subfolders.clear()
+            continue
+        visited.add(Path(folder).resolve())
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith(".leeway-"))
+        yield from (path for name in sorted(names) if (path := Path(folder, name)).is_file())
+
+
+def label_of(path: Path, root: Path) -> str:
+    """A file's name for messages. Bytes that are not text in this locale are replaced."""
+    return path.relative_to(root).as_posix().encode(errors="replace").decode()
+
+
+def has_dicom_preamble(start: bytes) -> bool:
+    return start[128:DICOM_START_BYTES] == b"DICM"
+
+
+def may_be_dicom(start: bytes) -> bool:
+    """Without a preamble, a dataset starts with a tag of group 2 or 8."""
+    return has_dicom_preamble(start) or start[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08")
+
+
+def first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(DICOM_START_BYTES)
+
+
+def is_zip(path: Path) -> bool:
+    start = first_bytes(path)
+    return start.startswith((b"PK\x03\x04", b"PK\x05\x06")) and not has_dicom_preamble(start)
+
+
+def is_plain_relative(name: str) -> bool:
+    """Whether a name from another process is safe to use as a path below a folder, on any system."""
+    return re.fullmatch(r"([\w-][\w.-]*/)*[\w-][\w.-]*", name, re.ASCII) is not None
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def sync(path: Path) -> None:
+    """Make a file, or a folder's list of names, survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

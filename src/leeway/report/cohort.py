@@ -1,0 +1,89 @@
+"""A cohort's table and plot."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from leeway.model.about import DISCLAIMER
+from leeway.model.result import Result
+from leeway.model.wording import leeways
+from leeway.report.spreadsheet import Cell, as_csv
+
+TABLE_FILE, PLOT_FILE = "cohort.csv", "cohort.png"
+_LONGEST_LABEL = 40
+
+
+@dataclass(frozen=True)
+class Row:
+    """One case: its result, or why it has none. `is_new` is false for a result that an earlier run made."""
+
+    case: str
+    folder: str = ""
+    result: Result | None = None
+    error: str = ""
+    is_new: bool = True
+
+    @property
+    def status(self) -> str:
+        if self.result is None:
+            return "failed"
+        return "goals unmet" if self.result.unmet_goals else "planned"
+
+
+def write_cohort(rows: Sequence[Row], out: Path) -> None:
+    picture = io.BytesIO()
+    _draw(rows).savefig(picture, format="png", dpi=110)
+    for name, content in ((TABLE_FILE, as_csv([_cells(row) for row in rows])), (PLOT_FILE, picture.getvalue())):
+        draft = out / f".leeway-{name}"
+        try:
+            draft.write_bytes(content)
+            draft.replace(out / name)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _cells(row: Row) -> dict[str, Cell]:
+    cells: dict[str, Cell] = {"case": row.case, "status": row.status, "folder": row.folder, "error": row.error}
+    if (result := row.result) is None:
+        return cells
+    found = result.probability
+    cells |= {"modality": result.modality, "claimed": found.claimed, "sampled": found.sampled}
+    cells |= {"sampled_low": found.interval[0], "sampled_high": found.interval[1]}
+    cells |= {f"{role}_{key}": mm for role, own in result.uncertainty_sets.items() for key, mm in own.items()}
+    for role, roi in result.rois.items():
+        cells |= {f"{role}_roi": roi.name, f"{role}_volume_cc": roi.volume_cc, f"{role}_mean_gy": roi.mean_dose_gy}
+    cells |= {f"{goal.role} {goal.goal}": goal.value for goal in result.scenarios[0].goals}
+    cells["unmet_goals"] = "; ".join(f"{goal.role} {goal.goal}" for goal in result.unmet_goals)
+    return cells | {"warnings": " ".join(result.warnings), "seconds": result.timing_s["total"]}
+
+
+def _draw(rows: Sequence[Row]) -> Figure:
+    figure = Figure(figsize=(12, min(2.2 + 0.24 * len(rows), 200)), layout="constrained")
+    chances, distances = figure.subplots(1, 2, sharey=True)
+    planned = [(place, row.result) for place, row in enumerate(rows) if row.result and not row.result.unmet_goals]
+    for place, row in enumerate(rows):
+        if row.status != "planned":
+            chances.text(0.02, place, row.status, va="center", color="#a84400", fontsize=9)
+    if planned:
+        places, found = [place for place, _ in planned], [result.probability for _, result in planned]
+        chances.hlines(places, *np.transpose([p.interval for p in found]), color="#0072b2")
+        chances.plot([p.sampled for p in found], places, "o", color="#0072b2", label="sampled, with 95 % interval")
+        chances.plot([p.claimed for p in found], places, "|", color="#d55e00", markersize=12, mew=2, label="claimed")
+        ways = [leeways(result) for _, result in planned]
+        for index, (way, marker) in enumerate(zip(ways[0], "<>oX^v" if len(ways[0]) > 2 else "oX", strict=True)):
+            reach_mm = [own[index].distance_mm for own in ways]
+            distances.plot(reach_mm, places, marker, label=str(way.direction), fillstyle="none", markersize=7)
+        for panel in (chances, distances):
+            panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
+    labels = [row.case if len(row.case) <= _LONGEST_LABEL else row.case[: _LONGEST_LABEL - 3] + "..." for row in rows]
+    chances.set_yticks(range(len(rows)), labels, parse_math=False, fontsize=9)
+    chances.set(xlabel="Probability that every goal is met", xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5))
+    distances.set(xlabel="Isocentre shift that all goals tolerate (mm)", xlim=(0, None))
+    for panel in (chances, distances):
+        panel.grid(alpha=0.3)
+    figure.supxlabel(DISCLAIMER, fontsize=8, color="#59616b")
+    return figure

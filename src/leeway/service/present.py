@@ -1,0 +1,108 @@
+"""Jobs and results as messages."""
+
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from leeway.model.choices import Axes, Modality
+from leeway.model.progress import Progress
+from leeway.model.result import GoalRecord, Result
+from leeway.model.wording import probability_in_words, tolerance_in_words
+from leeway.service.goals import goal_message
+from leeway.service.store import Job, State
+from leeway.v1 import job_pb2, protocol_pb2, result_pb2
+from leeway.v1.enums import to_message
+
+STATES = {state: job_pb2.JobState.Value(f"JOB_STATE_{state.name}") for state in State}
+_LONGEST_MESSAGE = 4000
+
+
+def job_message(job: Job, progress: Progress | None, lifetime_s: float) -> job_pb2.Job:
+    """Without the result and the files."""
+    message = job_pb2.Job(
+        job_id=job.job_id,
+        request_id=job.request_id or "",
+        kind=job.kind,
+        state=STATES[job.state],
+        create_time=_timestamp(job.created),
+        attempts=job.attempts,
+    )
+    if job.ended is not None:
+        message.end_time.CopyFrom(_timestamp(job.ended))
+        message.expire_time.CopyFrom(_timestamp(job.ended + lifetime_s))
+    if progress is not None and job.state is State.RUNNING:
+        message.progress.CopyFrom(_progress(progress))
+    if job.failure is not None:
+        message.failure.cause = job_pb2.FailureCause.Value(f"FAILURE_CAUSE_{job.failure.cause.name}")
+        message.failure.message = job.failure.message[:_LONGEST_MESSAGE]
+    return message
+
+
+def file_message(job: Job, name: str) -> job_pb2.ResultFile:
+    size_bytes, sha256 = job.files[name]
+    return job_pb2.ResultFile(name=name, size_bytes=size_bytes, sha256=sha256)
+
+
+def result_message(result: Result) -> result_pb2.Result:
+    error, found = result.setup_error, result.probability
+    return result_pb2.Result(
+        modality=to_message(Modality(result.modality)),
+        machine=result.machine,
+        protocol=result.protocol,
+        fractions=result.fractions,
+        setup_error=protocol_pb2.SetupError(
+            axes=to_message(Axes(error.axes)), sigma=_vector(error.sigma_mm), bound=_vector(error.bound_mm)
+        ),
+        probability=result_pb2.Probability(
+            claimed=found.claimed,
+            sampled=found.sampled,
+            interval_low=found.interval[0],
+            interval_high=found.interval[1],
+            samples=found.samples,
+        ),
+        uncertainty_sets={role: result_pb2.UncertaintySet(**own) for role, own in result.uncertainty_sets.items()},
+        unmet_goals=map(_goal_value, result.unmet_goals),
+        scenarios=[
+            result_pb2.Scenario(
+                name=scenario.name,
+                shift=_vector(scenario.shift_mm),
+                dose_file=scenario.dose_file,
+                plan_file=scenario.plan_file,
+                goals=map(_goal_value, scenario.goals),
+            )
+            for scenario in result.scenarios
+        ],
+        rois={role: roi.name for role, roi in result.rois.items()},
+        warnings=result.warnings,
+        summary=tolerance_in_words(result) + ("" if result.unmet_goals else f" {probability_in_words(result)}"),
+    )
+
+
+def _progress(progress: Progress) -> job_pb2.Progress:
+    return job_pb2.Progress(
+        stage=progress.stage,
+        fraction_done=progress.fraction_done,
+        iteration=progress.iteration,
+        uncertainty_sets={
+            role: result_pb2.UncertaintySet(**{f"{direction}_mm": mm for direction, mm in own.items()})
+            for role, own in progress.distances_mm.items()
+        },
+        probability=progress.probability,
+    )
+
+
+def _goal_value(record: GoalRecord) -> result_pb2.GoalValue:
+    return result_pb2.GoalValue(
+        role=record.role,
+        goal=goal_message(record.goal),
+        text=record.goal,
+        value=record.value,
+        met=record.met,
+        required=record.required,
+    )
+
+
+def _vector(mm: tuple[float, float, float]) -> protocol_pb2.Vector:
+    return protocol_pb2.Vector(x_mm=mm[0], y_mm=mm[1], z_mm=mm[2])
+
+
+def _timestamp(seconds: float) -> Timestamp:
+    return Timestamp(seconds=int(seconds), nanos=int(seconds % 1 * 1e9))

@@ -1,0 +1,94 @@
+"""From a `Task` message to work for the cluster. A new kind of job needs a field in `Task`, and a row in `_KINDS`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from leeway.cluster.messages import Work
+from leeway.machines import file as machines
+from leeway.model.choices import DEFAULT_PROTOCOL, Axes, Modality
+from leeway.model.errors import InputError
+from leeway.model.toml_file import TomlFile, builtin_names
+from leeway.protocols import file as protocols
+from leeway.service.goals import goal_text
+from leeway.v1 import protocol_pb2
+from leeway.v1.enums import from_message
+from leeway.v1.job_pb2 import PlanTask, Task, TextFile
+from leeway.workflows import remote
+from leeway.workflows.options import PlanOptions
+
+
+def work_of(task: Task) -> Work:
+    kind = task.WhichOneof("kind")
+    if kind is None:
+        raise InputError(f"The task is empty, or of a kind that this server lacks. It knows: {', '.join(_KINDS)}.")
+    known = Task.FromString(task.SerializeToString())
+    known.DiscardUnknownFields()
+    if known.ByteSize() != task.ByteSize():  # ignoring a newer client's option would silently give another plan
+        raise InputError("The task has an option that this server lacks. Upgrade the server, or leave the option out.")
+    return _KINDS[kind](getattr(task, kind))
+
+
+def _plan_options(task: PlanTask) -> PlanOptions:
+    return PlanOptions.load(
+        _protocol(task), task.rois, from_message(Axes, task.axes), from_message(Modality, task.modality), _machine(task)
+    )
+
+
+_KINDS: dict[str, Callable[[Any], Work]] = {
+    "plan": lambda task: remote.planning(_plan_options(task)),
+}
+
+
+def _protocol(task: PlanTask) -> str | TomlFile:
+    if task.HasField("protocol"):
+        return TomlFile(task.protocol.name or "in the task", "protocol", _as_file_content(task.protocol))
+    if task.HasField("protocol_file"):
+        return _text_file(task.protocol_file, "protocol")
+    return _builtin(task.protocol_name or DEFAULT_PROTOCOL, "protocol", protocols.BUILTIN_FOLDER)
+
+
+def _machine(task: PlanTask) -> str | TomlFile | None:
+    if task.HasField("machine_file"):
+        return _text_file(task.machine_file, "machine file")
+    return _builtin(task.machine_name, "machine", machines.BUILTIN_FOLDER) if task.machine_name else None
+
+
+def _text_file(file: TextFile, noun: str) -> TomlFile:
+    return TomlFile(file.name[:200] or "uploaded", noun, file.content)
+
+
+def _builtin(name: str, noun: str, folder: Path) -> str:
+    """Any other name would be taken for a path on the server."""
+    if name.lower() not in (known := builtin_names(folder)):
+        raise InputError(f'The server has no {noun} "{name[:80]}". Send a file, or choose one of: {", ".join(known)}.')
+    return name
+
+
+def _as_file_content(protocol: protocol_pb2.Protocol) -> dict[str, Any]:
+    """So that a message is checked exactly as a file is."""
+    if len({role.name for role in protocol.roles}) < len(protocol.roles):
+        raise InputError("Two roles of the protocol have the same name. Give each its own.")
+    error = protocol.setup_error
+    setup_error: dict[str, Any] = {"axes": from_message(Axes, error.axes) or Axes.ALL}
+    for name in ("sigma", "bound"):
+        if error.HasField(name):
+            setup_error[f"{name}_mm"] = [getattr(getattr(error, name), f"{axis}_mm") for axis in "xyz"]
+    return {
+        "format": protocols.FORMAT,
+        "name": protocol.name or "custom",
+        "fractions": protocol.fractions,
+        "setup_error": setup_error,
+        "tolerance": {field.name: value for field, value in protocol.tolerance.ListFields()},
+        "beams": {
+            field.name: list(value) if field.is_repeated else value for field, value in protocol.beams.ListFields()
+        },
+        "roles": {
+            role.name: {
+                "roi_names": list(role.roi_names),
+                "robust": role.robust,
+                "goals": list(map(goal_text, role.goals)),
+            }
+            for role in protocol.roles
+        },
+    }

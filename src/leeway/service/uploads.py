@@ -1,0 +1,184 @@
+"""Uploads on disk: a folder each, with a list of the files and then the files by number.
+
+Names from a request are only ever labels. An id becomes a path only if it has the form that this module gives out.
+"""
+
+import hashlib
+import re
+import secrets
+import shutil
+import struct
+import time
+import zipfile
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+from grpc import StatusCode
+
+from leeway.model.folders import MAX_FILES, MAX_UNPACKED_BYTES, is_zip, sha256_of, sync
+from leeway.service.refusal import RefusalError, disk_full
+from leeway.service.settings import CHUNK_BYTES, Limits
+from leeway.v1.service_pb2 import CreateUploadRequest, UploadFile
+
+_LIST = "files.pb"
+_LONGEST_NAME = 255
+_SPARE_BYTES = 16 * 1024**2
+_ZIP_DIRECTORY_BYTES_PER_FILE = 1024
+
+
+class Uploads:
+    def __init__(self, root: Path, limits: Limits) -> None:
+        self._root, self._limits = root, limits
+        root.mkdir(exist_ok=True)
+
+    def create(self, request: CreateUploadRequest) -> str:
+        self._check(request.files)
+        upload_id = secrets.token_hex(16)
+        folder = self._root / upload_id
+        try:
+            folder.mkdir()
+            (folder / "draft").write_bytes(request.SerializeToString())
+            sync(folder / "draft")
+            (folder / "draft").rename(folder / _LIST)
+        except OSError:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        return upload_id
+
+    def _check(self, files: Sequence[UploadFile]) -> None:
+        if not files:
+            raise RefusalError(
+                StatusCode.INVALID_ARGUMENT, "The upload lists no files. List the DICOM files, or one zip."
+            )
+        if any(
+            len(file.name) > _LONGEST_NAME or not re.fullmatch(r"([0-9a-fA-F]{64})?", file.sha256) for file in files
+        ):
+            message = (
+                f"A file's name may have {_LONGEST_NAME} characters, and its sha256 must be 64 hexadecimal digits or "
+                "empty."
+            )
+            raise RefusalError(StatusCode.INVALID_ARGUMENT, message)
+        size = sum(file.size_bytes for file in files)
+        _within("The upload has", len(files), MAX_FILES, "files")
+        _within("The upload has", size, self._limits.upload_bytes, "bytes")
+        if sum(1 for _ in self._root.iterdir()) >= self._limits.open_uploads:
+            message = f"The server already holds {self._limits.open_uploads} uploads. Delete some, or try again later."
+            raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, message)
+        if shutil.disk_usage(self._root).free < 2 * size + _SPARE_BYTES:  # a job keeps a copy of its own
+            raise disk_full()
+
+    def write(self, upload_id: str, index: int, offset: int, data: bytes) -> int:
+        folder, files = self._find(upload_id)
+        if index >= len(files):
+            raise RefusalError(StatusCode.INVALID_ARGUMENT, f"The upload has no file {index}. They count from 0.")
+        if len(data) > CHUNK_BYTES:
+            raise RefusalError(StatusCode.INVALID_ARGUMENT, f"A chunk may have {CHUNK_BYTES} bytes. Send smaller ones.")
+        path = folder / str(index)
+        received = _size(path)
+        if offset > received or offset + len(data) > files[index].size_bytes:
+            raise RefusalError(
+                StatusCode.OUT_OF_RANGE,
+                f"File {index} has {received} of its {files[index].size_bytes} bytes, so {len(data)} bytes at offset "
+                f"{offset} do not fit. Go on from offset {received}.",
+            )
+        path.touch()
+        with path.open("r+b") as file:
+            file.seek(offset)
+            file.write(data)
+        folder.touch()
+        return max(received, offset + len(data))
+
+    def received(self, upload_id: str) -> list[int]:
+        folder, files = self._find(upload_id)
+        return [_size(folder / str(index)) for index in range(len(files))]
+
+    def digest(self, upload_id: str) -> str:
+        """Check that the upload is whole, and return a fingerprint of its content."""
+        folder, files = self._find(upload_id)
+        digests = []
+        for index, file in enumerate(files):
+            path = folder / str(index)
+            if (size := _size(path)) < file.size_bytes:
+                message = (
+                    f"File {index} has only {size} of its {file.size_bytes} bytes. Send the rest, and submit again."
+                )
+                raise RefusalError(StatusCode.FAILED_PRECONDITION, message)
+            path.touch()
+            digests.append(sha256_of(path))
+            if file.sha256.lower() not in ("", digests[-1]):
+                path.unlink()
+                message = f"File {index} does not have the announced SHA-256, and was discarded. Send it again."
+                raise RefusalError(StatusCode.DATA_LOSS, message)
+        return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
+
+    def pack(self, upload_id: str, case_zip: Path) -> None:
+        """Copy a whole upload into one zip, which workers read in place."""
+        folder, files = self._find(upload_id)
+        if len(files) == 1 and is_zip(folder / "0"):
+            _check_zip(folder / "0")
+            shutil.copyfile(folder / "0", case_zip)
+        else:
+            labels: set[str] = set()
+            with zipfile.ZipFile(case_zip, "w") as archive:
+                for index, file in enumerate(files):
+                    label = re.sub(r"[\x00-\x1f]", " ", file.name).strip("/\\") or f"file {index}"
+                    labels.add(label := label if label not in labels else f"{label} (file {index})")
+                    with (
+                        (folder / str(index)).open("rb") as source,
+                        archive.open(label, "w", force_zip64=True) as target,
+                    ):
+                        shutil.copyfileobj(source, target)
+        sync(case_zip)
+
+    def delete(self, upload_id: str) -> None:
+        shutil.rmtree(self._find(upload_id)[0], ignore_errors=True)
+
+    def expire(self) -> None:
+        for folder in self._root.iterdir():
+            with suppress(FileNotFoundError):
+                if time.time() - folder.stat().st_mtime > self._limits.upload_lifetime_s:
+                    shutil.rmtree(folder, ignore_errors=True)
+
+    def _find(self, upload_id: str) -> tuple[Path, Sequence[UploadFile]]:
+        if not re.fullmatch(r"[0-9a-f]{32}", upload_id) or not (self._root / upload_id / _LIST).is_file():
+            raise RefusalError(
+                StatusCode.NOT_FOUND, "There is no such upload; it may have expired. Upload the case again."
+            )
+        return self._root / upload_id, _listed(self._root / upload_id / _LIST)
+
+
+@lru_cache(maxsize=32)
+def _listed(path: Path) -> Sequence[UploadFile]:
+    return CreateUploadRequest.FromString(path.read_bytes()).files
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _within(subject: str, found: int, limit: int, unit: str) -> None:
+    if found > limit:
+        message = (
+            f"{subject} {found:,} {unit}, but this server takes {limit:,}. Send one patient's CT and RT files only."
+        )
+        raise RefusalError(StatusCode.RESOURCE_EXHAUSTED, message)
+
+
+def _check_zip(path: Path) -> None:
+    """Nothing is unpacked here. Readers stop at the sizes that the directory states."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 2**16 - 22, 0))
+            tail = file.read()
+        # Listing a zip costs time and memory by the entry, so look at its end record first.
+        entries, directory_bytes = struct.unpack_from("<HI", tail, tail.rindex(b"PK\x05\x06") + 10)
+        _within("The zip has at least", entries, MAX_FILES, "entries")
+        _within("The zip's directory has", directory_bytes, MAX_FILES * _ZIP_DIRECTORY_BYTES_PER_FILE, "bytes")
+        with zipfile.ZipFile(path) as archive:
+            sizes = [entry.file_size for entry in archive.infolist()]
+    except (zipfile.BadZipFile, ValueError, NotImplementedError, struct.error):
+        raise RefusalError(StatusCode.DATA_LOSS, "The upload is not a whole zip file. Pack it again.") from None
+    _within("The zip has", len(sizes), MAX_FILES, "entries")
+    _within("The zip unpacks to", sum(sizes), MAX_UNPACKED_BYTES, "bytes")

@@ -1,0 +1,68 @@
+"""What a user chooses for a run."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
+from leeway.model.choices import Axes, Modality
+from leeway.model.errors import InputError
+from leeway.model.plan import Plan
+from leeway.model.protocol import Protocol
+from leeway.model.toml_file import TomlFile
+from leeway.protocols.file import load_protocol
+
+Source = str | Path | TomlFile
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    """It names no file, so it means the same on another computer. Without a machine, the case's RTPLAN decides."""
+
+    protocol: Protocol
+    rois: Mapping[str, str]
+    machine: Machine | None
+
+    @classmethod
+    def load(
+        cls,
+        protocol: Source,
+        rois: Mapping[str, str],
+        axes: Axes | None,
+        modality: Modality | None,
+        machine: Source | None,
+    ) -> "PlanOptions":
+        goals = load_protocol(protocol)
+        if axes is not None:
+            goals = replace(goals, setup_error=replace(goals.setup_error, axes=axes))
+        known = [role.name for role in goals.roles]
+        if unknown := [name for name in rois if name not in known]:
+            raise InputError(
+                f'The protocol "{goals.name}" has no role "{unknown[0]}". Its roles are: {", ".join(known)}.'
+            )
+        if machine is None and modality is not None:
+            machine = DEFAULT_MACHINE[modality]
+        chosen = None if machine is None else load_machine(machine)
+        if chosen is not None and modality not in (None, chosen.modality):
+            raise InputError(
+                f"{chosen.name} is a {chosen.modality} machine, not a {modality} one. Change --machine or --modality."
+            )
+        return cls(goals, dict(sorted(rois.items())), chosen)
+
+    def described(self) -> dict[str, Any]:
+        """As plain JSON values, to tell whether two runs asked for the same."""
+        protocol = self.protocol
+        described = {
+            "goals": {r.name: [r.is_robust, r.roi_names, list(map(str, r.goals))] for r in protocol.roles},
+            "fractions": protocol.fractions,
+            **asdict(protocol.setup_error),
+            **asdict(protocol.tolerance),
+            **asdict(protocol.beams),
+            "machine": self.machine and self.machine.name,
+        }
+        return json.loads(json.dumps(described))
+
+    def machine_for(self, given: Plan | None) -> Machine:
+        return self.machine or load_machine(DEFAULT_MACHINE[given.modality if given else Modality.PHOTON])
