@@ -1,5 +1,7 @@
+import os
 import shutil
 
+import numba
 import pytest
 from hypothesis import settings
 
@@ -10,6 +12,11 @@ from servers import ROOT, make_secrets
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers take a core each, as do the processes that they start
+    numba.set_num_threads(1)
+    os.environ["NUMBA_NUM_THREADS"] = "1"
+    numba.config.reload_config = lambda: None  # or numba objects that the variable has changed
 
 
 @pytest.fixture(scope="session")

@@ -6,14 +6,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import naive
+from leeway import InputError
 from leeway.anatomy.density import MASS_DENSITY, STOPPING_POWER, medium_of
 from leeway.anatomy.outline import outline_body
+from leeway.anatomy.patient import prepare_patient
 from leeway.anatomy.phantom import pelvis_case
 from leeway.anatomy.polygons import area_mm2, fill, volume_cc
 from leeway.anatomy.solid import solid_of
+from leeway.anatomy.truncation import check_entrance
 from leeway.anatomy.voxels import VOXEL_CC, partial_volumes, pieces_of, surface_points_mm
 from leeway.model.choices import Modality
+from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
+from leeway.model.plan import Beam
+from leeway.model.protocol import Role
 from leeway.model.structure import ContourPlane
 from phantoms import ball, circle, prism, rectangle, small_case, stack
 
@@ -81,7 +87,7 @@ def test_the_medium_keeps_the_mass_inside_the_body_and_drops_the_couch(modality,
     expected_cc = curve(case.ct_hu.values[case.ct_hu.values > -1000]).sum() * 4 * 4 * 3 / 1000
     assert medium.values.sum() * VOXEL_CC == pytest.approx(expected_cc, rel=1e-4)
     assert naive.interpolated(medium, [[42, -6, 0], [-42, -6, 0], [0, 80, 0]]) == pytest.approx(
-        [curve(700), curve(0), 0], abs=1e-4
+        [*curve(np.array([700, 0])), 0], abs=1e-4
     )
 
 
@@ -102,7 +108,47 @@ def test_the_body_is_outlined_without_the_couch(couch, position):
         hu[:, (grid.y_mm > 106) & (grid.y_mm < 130), 2:-2] = 100
     if position == "HFP":
         grid, hu = Grid(grid.x_mm, -grid.y_mm[::-1], grid.z_mm), np.ascontiguousarray(hu[:, ::-1])
-    body = outline_body(Volume(grid, hu), position)
+    body = outline_body(Volume(grid, hu), position, [])
     assert volume_cc(body) == pytest.approx(volume_cc(case.structures[-1]), rel=0.015)
     assert np.abs(body.bounds_mm[1 if position == "HFS" else 0, 1]) == pytest.approx(106, abs=2.5)
     assert {len(plane.polygons_mm) for plane in body.planes} == {1}  # the gas in the rectum is no hole
+
+
+def test_arms_and_lungs_are_not_taken_for_a_couch():
+    grid = Grid(np.arange(-250.0, 251, 2), np.arange(-130.0, 131, 2), np.arange(0.0, 30, 3))
+    x, y = np.meshgrid(np.abs(grid.x_mm), grid.y_mm)
+    tissue = (np.hypot(x / 160, y / 110) < 1) | (np.hypot(x - 205, y - 55) < 40)
+    lungs = (np.abs(x - 75) < 45) & (np.abs(y - 10) < 55)
+    hu = np.broadcast_to(np.where(tissue & ~lungs, 0, np.where(lungs, -800, -1000)), grid.shape).astype(np.float32)
+    warnings = []
+    assert volume_cc(outline_body(Volume(grid, hu), "HFS", warnings)) == pytest.approx(
+        tissue.sum() * 4 * 30 / 1000, rel=0.01
+    )
+    assert not warnings
+
+
+def test_a_forgotten_slice_is_reported_and_leaves_no_vacuum_in_the_body():
+    case, warnings = small_case(), []
+    body = prism("External", [circle(70.0)], [z for z in case.ct_hu.grid.z_mm if z != 0])
+    patient = prepare_patient(case, (Role("body", ()),), {"body": body}, Modality.PROTON, warnings)
+    assert naive.interpolated(patient.medium, [[0, 0, 0]]) == pytest.approx(1)
+    assert "no contours between z = -3 and 3 mm" in warnings[0]
+
+
+@pytest.mark.parametrize("cut", ["by the last slice", "by a round field of view"])
+def test_a_beam_through_tissue_beyond_the_scan_is_refused(cut):
+    grid = Grid(np.arange(-99.0, 100, 2), np.arange(-99.0, 100, 2), np.arange(-30.0, 31, 3))
+    x, y = np.meshgrid(grid.x_mm, grid.y_mm)
+    seen = (np.abs(x - y) < 70) & (x + y > -80) & (np.hypot(x, y) < 100)  # runs out of the circle, left and back
+    ct_hu = Volume(grid, np.broadcast_to(np.where(seen, 0, -1000), grid.shape).astype(np.float32))
+    medium = medium_of(
+        ct_hu, outline_body(ct_hu, "HFS", []), [], Grid.covering(np.full(3, -120), np.full(3, 120)), Modality.PHOTON, []
+    )
+
+    def check(gantry_deg, couch_deg):
+        beam = Beam(name="B", geometry=BeamGeometry((0.0, 0.0, 0.0), gantry_deg, 0, couch_deg))
+        check_entrance(beam, 1000, solid_of(ball("target", 10.0)).ends_mm, ct_hu, medium)
+
+    check(315, 0)
+    with pytest.raises(InputError, match="cuts the patient off"):
+        check(*((90, 270) if cut == "by the last slice" else (135, 0)))

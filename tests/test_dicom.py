@@ -1,3 +1,4 @@
+import copy
 import shutil
 import subprocess
 from pathlib import Path
@@ -71,10 +72,25 @@ def test_each_slice_has_its_own_rescale_and_compression(case_folder):
 
 
 def test_a_missing_slice_is_named(case_folder):
-    (case_folder / "CT003.dcm").unlink()
+    for name in ("CT003.dcm", "CT005.dcm"):
+        (case_folder / name).unlink()
     warnings = []
     read_case(case_folder, warnings)
     assert "between z = -33 and -27 mm" in warnings[0]
+    assert len(warnings) == 2
+
+
+def test_a_contour_stored_twice_counts_once_and_an_open_one_is_reported(case_folder):
+    def change(structure_set):
+        contours = structure_set.ROIContourSequence[0].ContourSequence
+        contours.append(copy.deepcopy(contours[3]))
+        contours[-1].ContourData = np.reshape(contours[3].ContourData, (-1, 3))[::-1].ravel().tolist()
+        structure_set.ROIContourSequence[1].ContourSequence[0].ContourGeometricType = "OPEN_PLANAR"
+
+    edit(case_folder / "RTSTRUCT.dcm", change)
+    warnings = []
+    assert {len(plane.polygons_mm) for plane in read_case(case_folder, warnings)[0].structures[0].planes} == {1}
+    assert '"Cord" are not closed' in warnings[0]
 
 
 @pytest.mark.parametrize("name", ["CT007.dcm", "RTSTRUCT.dcm"])

@@ -111,12 +111,10 @@ def test_the_adjoint_is_the_same_to_the_bit_on_one_thread(scene, rng):
     _, layouts, tables, points, shifts_mm = scene
     pulls, threads = rng.normal(size=len(points.scenario)), numba.get_num_threads()
     on_all, on_one = layouts.new_tables(), layouts.new_tables()
-    back_project(tables, layouts, points, shifts_mm, pulls, on_all)
-    numba.set_num_threads(1)
-    try:
-        back_project(tables, layouts, points, shifts_mm, pulls, on_one)
-    finally:
-        numba.set_num_threads(threads)
+    for gradient, count in ((on_all, numba.config.NUMBA_NUM_THREADS), (on_one, 1)):
+        numba.set_num_threads(count)
+        back_project(tables, layouts, points, shifts_mm, pulls, gradient)
+    numba.set_num_threads(threads)
     assert np.array_equal(on_all, on_one)
 
 

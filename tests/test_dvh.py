@@ -25,7 +25,9 @@ def test_the_histogram_matches_dense_sampling():
             volumes_cc[sampled_gy >= level_gy].sum(), abs=0.003
         )
     assert dvh.mean_gy == pytest.approx(np.average(sampled_gy, weights=volumes_cc), abs=0.005)
-    assert values(dvh, "Dmin", "Dmax") == pytest.approx([sampled_gy.min(), sampled_gy.max()], abs=0.3)
+    z, y, x = np.meshgrid(GRID.z_mm - 0.5, GRID.y_mm - 2, GRID.x_mm - 1, indexing="ij")
+    reached_gy = np.append(sampled_gy, dose.values[x**2 + y**2 + z**2 < 12**2])
+    assert values(dvh, "Dmin", "Dmax") == pytest.approx([reached_gy.min(), reached_gy.max()], abs=0.3)
 
 
 def test_a_box_in_a_linear_gradient_has_its_closed_form():
@@ -51,3 +53,11 @@ def test_what_lies_outside_the_grid_counts_as_zero_and_is_reported():
     assert values(dvh, "Dmin", "Dmean", "V30Gy", "D20%", "D30%") == pytest.approx(
         [0, 15, 25, 60, 0], abs=one_column_percent
     )
+
+
+def test_a_large_rois_extremes_are_those_of_the_voxels_in_it():
+    grid = Grid.covering(np.full(3, -160.0), np.full(3, 160.0))
+    dose_gy = np.full(grid.shape, 50, dtype=np.float32)
+    dose_gy[64, 70, 41], dose_gy[60, 33, 80] = 82, 7
+    dvh = dvh_of(solid_of(prism("body", [rectangle(-150, 150, -150, 150)], range(-30, 31, 3))), Volume(grid, dose_gy))
+    assert values(dvh, "Dmin", "Dmax") == pytest.approx([7, 82], abs=1e-3)

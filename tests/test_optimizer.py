@@ -113,7 +113,7 @@ def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
         course, fluence, 1.3 * Problem(judge, course, protocol.setup_error, fluence, aim_mm).open_beams
     )
     dose = PlanDose(segments.plan(segments.start), machine, patient.medium)
-    found = confirmed_sets(judge, dose, {"tumour": UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))})["tumour"]
+    found = confirmed_sets(judge, dose, {"tumour": UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))}, [])["tumour"]
     reach_mm = found[Direction.SUPERIOR]
     assert found[Direction.LEFT] == 1
     assert judge.holds(dose, "tumour", (0, 0, reach_mm))

@@ -100,7 +100,7 @@ def main() -> None:
     machine = PhotonMachine(
         format=1,
         modality="photon",
-        name="LEEWAY_6MV",
+        name="generic-6mv",
         description="A generic flattened 6 MV beam with a 120-leaf collimator. It matches no real machine.",
         energy_mv=6,
         sad_mm=SAD_MM,

@@ -109,7 +109,7 @@ def main() -> None:
     machine = ProtonMachine(
         format=1,
         modality="proton",
-        name="LEEWAY_PBS",
+        name="generic-proton",
         description="A generic scanned proton beam of 70 to 242 MeV. It matches no real machine.",
         sad_mm=(2000, 2560),
         max_half_field_mm=(150, 200),

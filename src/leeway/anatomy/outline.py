@@ -34,7 +34,7 @@ def structure_above_zero(name: str, kind: str, field: Volume) -> Structure:
     return Structure(name, tuple(planes), below_mm, above_mm, kind)
 
 
-def outline_body(ct_hu: Volume, patient_position: str) -> Structure:
+def outline_body(ct_hu: Volume, patient_position: str, warnings: list[str]) -> Structure:
     image = SimpleITK.GetImageFromArray(ct_hu.values)
     bins = [max(1, round(_WORKING_PIXEL_MM / step)) for _, step in _in_plane(ct_hu.grid)]
     hu = SimpleITK.GetArrayFromImage(SimpleITK.BinShrink(image, [*bins, 1])).astype(np.float32)
@@ -44,7 +44,7 @@ def outline_body(ct_hu: Volume, patient_position: str) -> Structure:
     )
     grid = Grid(x_mm, y_mm, ct_hu.grid.z_mm)
     dense = hu > _SKIN_HU
-    dense &= _above_couch(dense, grid, patient_position)
+    dense &= _above_couch(dense, grid, patient_position, warnings)
     inside = _thick_parts(dense, grid)
     if not inside.any():
         raise InputError("No body is drawn, and the CT shows none. Draw an ROI of type EXTERNAL, or check the CT.")
@@ -57,17 +57,26 @@ def _in_plane(grid: Grid) -> list[tuple[Floats, float]]:
     return [(grid.axes_mm[axis], float(grid.spacing_mm[axis])) for axis in (0, 1)]
 
 
-def _above_couch(dense: Mask, grid: Grid, patient_position: str) -> Mask:
-    """Pixels (y, x) above the couch top: the level below the patient's middle at which what is the same on every
-    slice suddenly widens. This removes a solid couch, which is too thick for the opening in `_thick_parts`."""
+def _above_couch(dense: Mask, grid: Grid, patient_position: str, warnings: list[str]) -> Mask:
+    """Pixels (y, x) above a solid couch, which is too thick for the opening in `_thick_parts`.
+
+    Its top is a level below the patient's middle that is one unbroken run on every slice, and much wider than anything
+    just above it. An arm or the back of a lung gives no such level.
+    """
     up = patient_to_support(patient_position)[2]
     vertical = int(np.argmax(np.abs(up)))
     downwards = slice(None, None, -1 if up[vertical] > 0 else 1)
-    widths_mm = (dense.mean(axis=0) > 0.9).sum(axis=vertical)[downwards] * grid.spacing_mm[1 - vertical]
-    mass = np.cumsum(dense.sum(axis=(0, vertical + 1))[downwards])
-    levels = np.arange(len(widths_mm))
-    widens = (widths_mm - np.roll(widths_mm, 2) > _COUCH_OVERHANG_MM) & (mass > mass[-1] / 2) & (levels >= 2)
-    keep = (np.cumsum(widens) == 0)[downwards]
+    presence = (dense.mean(axis=0) if vertical == 1 else dense.mean(axis=0).T)[downwards]
+    step_mm, usual = grid.spacing_mm[1 - vertical], presence > 0.5
+    extents_mm = (usual.shape[1] - usual.argmax(axis=1) - usual[:, ::-1].argmax(axis=1)) * usual.any(axis=1) * step_mm
+    is_unbroken = (presence > 0.9).sum(axis=1) * step_mm >= extents_mm - step_mm
+    mass = np.cumsum(presence.sum(axis=1))
+    is_top = is_unbroken & (extents_mm - np.roll(extents_mm, 2) > _COUCH_OVERHANG_MM) & (mass > mass[-1] / 2)
+    is_top[:2] = False
+    if is_top.any():
+        level_mm = grid.axes_mm[vertical][downwards][is_top.argmax()]
+        warnings.append(f"The couch top was taken to lie at {'xy'[vertical]} = {level_mm:.0f} mm; the body ends there.")
+    keep = (np.cumsum(is_top) == 0)[downwards]
     return keep[:, None] if vertical == 1 else keep[None, :]
 
 

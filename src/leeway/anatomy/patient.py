@@ -1,13 +1,14 @@
 """A case made ready for planning: the medium, a solid for each role, and the grid that gets a dose."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from leeway.anatomy.density import medium_of
 from leeway.anatomy.outline import outline_body
+from leeway.anatomy.polygons import slab_reach_mm
 from leeway.anatomy.solid import Solid, solid_of
 from leeway.anatomy.voxels import partial_volumes
 from leeway.model.arrays import Floats, Mask
@@ -58,8 +59,9 @@ def prepare_patient(
     case: Case, roles: tuple[Role, ...], matched: Mapping[str, Structure], modality: Modality, warnings: list[str]
 ) -> Patient:
     if BODY not in matched:
-        matched = {**matched, BODY: outline_body(case.ct_hu, case.patient_position)}
         warnings.append("No ROI plays the body, so it was outlined from the CT. Check the outline in the report.")
+        matched = {**matched, BODY: outline_body(case.ct_hu, case.patient_position, warnings)}
+    matched = {role: _with_gaps_noted(structure, role == BODY, warnings) for role, structure in matched.items()}
     for role in roles:
         if role.name in matched:
             _check_inside_ct(role, matched[role.name], case.ct_hu.grid, warnings)
@@ -79,6 +81,25 @@ def prepare_patient(
                 roi, rois[BODY], float(np.maximum(share - body_share[box], 0).sum() / share.sum()), warnings
             )
     return Patient(medium_of(case.ct_hu, matched[BODY], case.structures, grid, modality, warnings), tissue, rois)
+
+
+def _with_gaps_noted(structure: Structure, is_body: bool, warnings: list[str]) -> Structure:
+    """A gap may part two lesions, or be a slice that was forgotten. In the body it would be a slab of vacuum."""
+    z_mm = np.array([plane.z_mm for plane in structure.planes])
+    gaps = np.flatnonzero(~slab_reach_mm(structure)[2][:-1])
+    if not len(gaps):
+        return structure
+    where = f"between z = {z_mm[gaps[0]]:g} and {z_mm[gaps[0] + 1]:g} mm" + f", and in {len(gaps) - 1} more places" * (
+        len(gaps) > 1
+    )
+    remedy = (
+        "It is interpolated there." if is_body else "That is taken for a gap; if it is none, draw the missing slices."
+    )
+    warnings.append(f'The ROI "{structure.name}" has no contours {where}. {remedy}')
+    if not is_body:
+        return structure
+    steps_mm = np.diff(z_mm).tolist()
+    return replace(structure, below_mm=(structure.below_mm[0], *steps_mm), above_mm=(*steps_mm, structure.above_mm[-1]))
 
 
 def _grid_around(bounds_mm: Floats) -> Grid:

@@ -160,7 +160,7 @@ def _open_fields() -> Plan:
         PhotonBeam(
             name=f"G{gantry_deg:03.0f}",
             geometry=BeamGeometry((0.0, 0.0, 0.0), gantry_deg),
-            machine_name="LEEWAY_6MV",
+            machine_name="generic-6mv",
             energy_mv=6.0,
             sad_mm=1000.0,
             segments=(Segment(60.0, (-40.0, 40.0, -40.0, 40.0)),),

@@ -9,7 +9,10 @@ _MOST_IGNORED_SHOWN = 10
 
 def print_metrics(found: dict[str, Any]) -> None:
     headings = ["ROI", "Volume (cc)", *(f"{name} ({unit})" for name, unit in found["units"].items())]
-    rows = [[roi["name"], *(f"{v:.2f}" for v in (roi["volume_cc"], *roi["metrics"].values()))] for roi in found["rois"]]
+    rows = [
+        [roi["name"], *("-" if v is None else f"{v:.2f}" for v in (roi["volume_cc"], *roi["metrics"].values()))]
+        for roi in found["rois"]
+    ]
     print_table(headings, rows)
     print_warnings(found["warnings"])
 
@@ -26,7 +29,7 @@ def print_inspection(found: dict[str, Any]) -> None:
     for plan in found["plans"]:
         print_line(f'RTPLAN {plan["file"]} "{plan["label"]}"', "bold")
         structure_set = plan["structure_set_file"] or "not here"
-        print_line(f"  {plan['modality']}, {plan['fractions'] or '?'} fractions; RTSTRUCT: {structure_set}")
+        print_line(f"  {plan['modality']}, fractions: {plan['fractions'] or '?'}; RTSTRUCT: {structure_set}")
         headings = ["Beam", "Machine", "Gantry", "Collimator", "Couch", "Meterset", "Not modelled"]
         print_table(headings, map(_beam_row, plan["beams"]), text_columns=(0, 1, 6))
     for dose in found["doses"]:
@@ -49,6 +52,6 @@ def _grid(described: dict[str, Any]) -> str:
 
 
 def _beam_row(beam: dict[str, Any]) -> list[str]:
-    angles = [f"{beam[f'{part}_deg']:g}" for part in ("gantry", "collimator", "couch")]
+    angles = [f"{round(beam[f'{part}_deg'], 2):g}" for part in ("gantry", "collimator", "couch")]
     meterset = "" if beam["meterset"] is None else f"{beam['meterset']:.6g} {beam['meterset_unit']}"
     return [beam["name"], beam["machine"], *angles, meterset, "; ".join(beam["not_modelled"])]

@@ -37,10 +37,12 @@ def progress_display() -> Iterator[Watcher]:
 def _details(progress: Progress) -> list[str]:
     if progress.probability is None:
         return []
-    lines = [f"iteration {progress.iteration}, probability {progress.probability:.3f}; isocentre shifts in mm:"]
+    lines = [f"step {progress.iteration}, probability {progress.probability:.3f}; isocentre shifts in mm:"]
     width = max(map(len, progress.distances_mm), default=0)
     for role, distances_mm in progress.distances_mm.items():
-        lines.append(f"  {role:<{width}}" + "".join(f"  {way[:4]} {mm:4.1f}" for way, mm in distances_mm.items()))
+        lines.append(
+            f"  {role:<{width}}" + "".join(f"  {way[0].upper()} {mm:4.1f}" for way, mm in distances_mm.items())
+        )
     return lines
 
 

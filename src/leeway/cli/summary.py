@@ -12,7 +12,7 @@ from leeway.model.wording import goal_value, leeways, millimetres, probability_i
 def print_summary(result: Result, out: Path) -> None:
     print_line(
         f"{result.modality.capitalize()} plan for the protocol {result.protocol}: {len(result.beams)} beams, "
-        f"{result.fractions} fractions, {sum(beam.meterset for beam in result.beams):.0f} MU each.",
+        f"{result.fractions} fractions, {sum(beam.meterset for beam in result.beams):.0f} MU per fraction.",
         "bold",
     )
     print_table(["Role", "ROI", "Goal", "Nominal", "Worst promised"], _goal_rows(result), text_columns=(0, 1, 2))

@@ -185,7 +185,7 @@ def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFil
                 raise
             return "not DICOM"
         if sop_class not in _KIND_OF_CLASS:
-            return f"of the unused class {sop_class.name}" if sop_class else "not DICOM"
+            return f"of the unused class {sop_class.name}" if sop_class else "not DICOM, or without a SOP class"
         if "LOCALIZER" in text(header, "ImageType"):
             return "a scout image"
         if not text(header, "SOPInstanceUID"):

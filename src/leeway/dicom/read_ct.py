@@ -90,7 +90,10 @@ def _check_stacking(files: Sequence[DicomFile], positions_mm: Floats, warnings: 
             f'The slices of the CT with "{files[0].name}" are not stacked straight, as after a gantry tilt. '
             "Resample the CT to axial slices along the patient axes."
         )
-    beside_mm = np.pad(steps_mm, 1, mode="reflect") if len(steps_mm) > 1 else np.repeat(steps_mm, 3)
-    for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(beside_mm[:-2], beside_mm[2:])).tolist():
+    # A long step is a gap if there are short ones nearby on both sides; a scan may also just change its spacing.
+    nearby_mm = np.lib.stride_tricks.sliding_window_view(np.pad(steps_mm, 3, constant_values=steps_mm.min()), 3).min(
+        axis=1
+    )
+    for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(nearby_mm[:-4], nearby_mm[4:])).tolist():
         low, high = positions_mm[index : index + 2, 2]
         warnings.append(f"The CT lacks slices between z = {low:g} and {high:g} mm. Those on either side fill the gap.")

@@ -60,7 +60,7 @@ def read_structures(file: DicomFile, slices_z_mm: Floats | None, warnings: list[
 
 
 def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[ContourPlane, ...]:
-    polygons = []
+    polygons, lines = [], 0
     for contour in contours:
         data = optional_numbers(contour, "ContourData")
         shape = text(contour, "ContourGeometricType").upper()
@@ -68,6 +68,10 @@ def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[Co
             raise DamageError(f'a contour of "{name}" is not a list of points in the patient')
         if data is not None and len(data) >= 9 and shape in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", ""):
             polygons.append(data.reshape(-1, 3))
+        elif data is not None and len(data) >= 9:
+            lines += 1
+    if lines and polygons:
+        warnings.append(f'{lines} contours of the ROI "{name}" are not closed, and are left out of it.')
     if any(np.ptp(polygon[:, 2]) > 2 * _SAME_PLANE_MM for polygon in polygons):
         warnings.append(f'The ROI "{name}" is not drawn in axial planes, so it counts as empty.')
         return ()
@@ -76,9 +80,15 @@ def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[Co
         if not groups or polygon[0, 2] - groups[-1][0] > _SAME_PLANE_MM:
             groups.append((float(polygon[0, 2]), []))
         # By the even-odd rule a contour stored twice would cancel itself.
-        if np.ptp(polygon[:, :2], axis=0).all() and not any(np.array_equal(polygon[:, :2], p) for p in groups[-1][1]):
+        if np.ptp(polygon[:, :2], axis=0).all() and not any(_same_corners(polygon[:, :2], p) for p in groups[-1][1]):
             groups[-1][1].append(np.ascontiguousarray(polygon[:, :2]))
     return tuple(ContourPlane(z_mm, tuple(group)) for z_mm, group in groups if group)
+
+
+def _same_corners(one: Floats, other: Floats) -> bool:
+    """Wherever each starts, and whichever way it runs."""
+    same_box = np.array_equal(one.min(axis=0), other.min(axis=0)) and np.array_equal(one.max(axis=0), other.max(axis=0))
+    return same_box and np.array_equal(np.unique(one, axis=0), np.unique(other, axis=0))
 
 
 def _slices_from_contours(rois: list[tuple[ContourPlane, ...]]) -> Floats | None:

@@ -13,7 +13,7 @@ from numba import prange
 from leeway.anatomy.solid import Solid
 from leeway.model.arrays import Floats
 from leeway.model.goal import Metric, Statistic
-from leeway.model.grid import Volume
+from leeway.model.grid import Grid, Volume
 from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
 
 _BINS = 4096
@@ -60,33 +60,55 @@ class Dvh:
 
 
 class _Columns(NamedTuple):
-    """Columns clipped to the dose grid, with x and y as fractional voxel indices."""
+    """Columns clipped to the dose grid, with x and y as fractional voxel indices.
+
+    Those from `counted` on have no volume. They run through the voxel centres, where the extremes of the dose lie.
+    """
 
     x: Floats
     y: Floats
     bottom_mm: Floats
     top_mm: Floats
+    counted: int
+
+
+class Histogrammer:
+    """Makes one solid's DVH of any dose on one grid."""
+
+    def __init__(self, solid: Solid, grid: Grid) -> None:
+        self._solid, self._box = solid, grid.box_around(solid.bounds_mm)
+        low, high = grid.bounds_mm
+        grid = grid.crop(self._box)
+        bottom, top = np.maximum(solid.bottom_mm, low[2]), np.minimum(solid.top_mm, high[2])
+        keep = (top > bottom) & (low[0] <= solid.x_mm) & (solid.x_mm <= high[0])
+        keep &= (low[1] <= solid.y_mm) & (solid.y_mm <= high[1])
+        x = np.interp(solid.x_mm[keep], grid.x_mm, np.arange(len(grid.x_mm)))
+        y = np.interp(solid.y_mm[keep], grid.y_mm, np.arange(len(grid.y_mm)))
+        i, j = np.rint(x).astype(int), np.rint(y).astype(int)
+        off_centre = np.array([solid.x_mm[keep] - grid.x_mm[i], solid.y_mm[keep] - grid.y_mm[j]]) / solid.width_mm
+        at_centre = (np.floor(off_centre + 0.5 + 1e-6) == 0).all(axis=0)
+        columns = np.hstack([[x, y, bottom[keep], top[keep]], np.array([i, j, bottom[keep], top[keep]])[:, at_centre]])
+        self._columns = _Columns(columns[0], columns[1], columns[2], columns[3], len(x))
+        self._z_mm, self._covered_mm = grid.z_mm, float((top - bottom)[keep].sum())
+
+    def __call__(self, dose_gy: Floats) -> Dvh:
+        if not self._columns.counted:
+            return Dvh(np.zeros(2), np.array([self._solid.volume_cc, 0.0]), 0.0, 1.0)
+        values = np.ascontiguousarray(dose_gy[self._box], dtype=np.float32)
+        return _histogram(self._solid, self._columns, self._covered_mm, values, self._z_mm)
 
 
 def dvh_of(solid: Solid, dose: Volume) -> Dvh:
-    box = dose.grid.box_around(solid.bounds_mm)
-    grid, values = dose.grid.crop(box), np.ascontiguousarray(dose.values[box], dtype=np.float32)
-    low, high = dose.grid.bounds_mm
-    bottom, top = np.maximum(solid.bottom_mm, low[2]), np.minimum(solid.top_mm, high[2])
-    keep = (top > bottom) & (low[0] <= solid.x_mm) & (solid.x_mm <= high[0])
-    keep &= (low[1] <= solid.y_mm) & (solid.y_mm <= high[1])
-    if not keep.any():
-        return Dvh(np.zeros(2), np.array([solid.volume_cc, 0.0]), 0.0, 1.0)
-    x = np.interp(solid.x_mm[keep], grid.x_mm, np.arange(len(grid.x_mm)))
-    y = np.interp(solid.y_mm[keep], grid.y_mm, np.arange(len(grid.y_mm)))
-    columns = _Columns(x, y, bottom[keep], top[keep])
+    return Histogrammer(solid, dose.grid)(dose.values)
 
+
+def _histogram(solid: Solid, columns: _Columns, covered_mm: float, values: Floats, z_mm: Floats) -> Dvh:
     floor_gy = float(values.min())
     bin_gy = max(float(values.max()) - floor_gy, 1e-6) / _BINS
-    ramps, sums = _sum_ramps(columns, (values - floor_gy) / np.float32(bin_gy), grid.z_mm)
+    ramps, sums = _sum_ramps(columns, (values - floor_gy) / np.float32(bin_gy), z_mm)
     slopes, offsets = np.cumsum(ramps.sum(axis=0), axis=0).T
     edges = np.arange(len(slopes))
-    covered_mm, least, most = float((columns.top_mm - columns.bottom_mm).sum()), sums[:, 1].min(), sums[:, 2].max()
+    least, most = sums[:, 1].min(), sums[:, 2].max()
     inner = (edges > least) & (edges < most)
     doses_gy = floor_gy + bin_gy * np.concatenate([[least], edges[inner], [most]])
     above_mm = np.concatenate([[covered_mm], covered_mm - (edges * slopes - offsets)[inner], [0.0]])
@@ -131,10 +153,11 @@ def _add_columns(
                 start_dose += gradient * (z - z_mm[above - 1])
                 end_dose += gradient * (end - z_mm[above - 1])
             low, high = max(min(start_dose, end_dose), 0.0), max(start_dose, end_dose, 0.0)
-            integral += (end - z) * (low + high) / 2
+            length = (end - z) * (column < columns.counted)
+            integral += length * (low + high) / 2
             least, most = min(least, low), max(most, high)
             high = max(high, low + 1e-3)
-            slope = (end - z) / (high - low)
+            slope = length / (high - low)
             ramps[int(low) + 1, 0] += slope
             ramps[int(low) + 1, 1] += slope * low
             ramps[int(high) + 1, 0] -= slope

@@ -8,7 +8,7 @@ import numpy as np
 from leeway.anatomy.patient import Patient
 from leeway.dose.engine import PlanDose, Region
 from leeway.dose.lookup import Points
-from leeway.evaluate.dvh import Dvh, dvh_of
+from leeway.evaluate.dvh import Dvh, Histogrammer
 from leeway.model.arrays import Vector
 from leeway.model.goal import Goal, Tolerance
 from leeway.model.grid import Volume
@@ -29,6 +29,7 @@ class Judge:
         self.patient, self.region, self.tolerance = patient, region, tolerance
         self._regions = {name: region.around(roi.solid.bounds_mm) for name, roi in patient.rois.items()}
         self._nominal_depths: dict[str, Points] = {}
+        self._histogrammers: dict[object, Histogrammer] = {}
 
     def dose_around(self, dose: PlanDose, role: str, shift_mm: Vector, retrace: bool = True) -> Volume:
         """The part of a scenario's dose that the role's ROI reads."""
@@ -40,7 +41,11 @@ class Judge:
         return dose.in_region(region, shift_mm, self._nominal_depths[role])
 
     def dvh(self, role: str, dose_gy: Volume) -> Dvh:
-        return dvh_of(self.patient.rois[role].solid, dose_gy)
+        """For a dose on the whole region, or from `dose_around`."""
+        key = role, dose_gy.grid.shape
+        if key not in self._histogrammers:
+            self._histogrammers[key] = Histogrammer(self.patient.rois[role].solid, dose_gy.grid)
+        return self._histogrammers[key](dose_gy.values)
 
     def verdicts(self, dvhs: Mapping[str, Dvh]) -> list[Verdict]:
         return [

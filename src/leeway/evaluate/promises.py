@@ -8,15 +8,24 @@ from leeway.model.uncertainty import NO_SHIFT, Direction, UncertaintySet
 
 _DECIMALS = 2
 _CLOSE_ENOUGH_MM = 0.03
+_NOTED_MM = 0.3
 
 
-def confirmed_sets(judge: Judge, dose: PlanDose, sets: Mapping[str, UncertaintySet]) -> dict[str, UncertaintySet]:
+def confirmed_sets(
+    judge: Judge, dose: PlanDose, sets: Mapping[str, UncertaintySet], warnings: list[str]
+) -> dict[str, UncertaintySet]:
     """Round the distances, and shorten any at whose end a goal fails."""
     confirmed = {}
     for role, claimed in sets.items():
         holds_at_all = judge.holds(dose, role, NO_SHIFT)
         distances_mm = (_reach_mm(judge, dose, role, d, round(claimed[d], _DECIMALS) * holds_at_all) for d in Direction)
         confirmed[role] = UncertaintySet(tuple(distances_mm))
+        for direction in Direction:
+            if holds_at_all and claimed[direction] - confirmed[role][direction] > _NOTED_MM:
+                warnings.append(
+                    f"The optimizer did not quite meet the goals of {role} at {claimed[direction]:.1f} mm {direction}, "
+                    f"so only {confirmed[role][direction]:.1f} mm is claimed."
+                )
     return confirmed
 
 

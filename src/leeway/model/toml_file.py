@@ -95,7 +95,7 @@ class TomlFile:
             return f'{where}: the key "{place}" is unknown. {remedy}'
         if fault["type"] == "value_error":
             return f"{where}: {fault['ctx']['error']}"
-        return f'{where}: "{place}" is {fault["input"]!r:.60}. {fault["msg"]}.'
+        return f'{where}: "{place}" is {fault["input"]!r:.60}. {fault["msg"].replace("tuple", "list")}.'
 
     def _line_of(self, keys: list[str], value: object) -> int | None:
         """Follow the keys, then the value, down the text. tomllib keeps no positions."""

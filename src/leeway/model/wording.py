@@ -88,8 +88,10 @@ def tolerance_in_words(result: Result) -> str:
 def probability_in_words(result: Result) -> str:
     found = result.probability
     sampled = (
-        f"All goals held at {found.sampled:.0%} of {found.samples} random setup errors "
-        f"(95% interval {found.interval[0]:.0%} to {found.interval[1]:.0%})."
+        f"The goals of {' and '.join(result.uncertainty_sets)} held at {found.sampled:.0%} of {found.samples} "
+        "random setup errors "
+        f"(95% interval {found.interval[0]:.0%} to {found.interval[1]:.0%}); "
+        "any others are only required without error."
     )
     claimed = f"The uncertainty sets hold {found.claimed:.0%} of the errors."
     if found.claimed > found.interval[1]:

@@ -27,7 +27,8 @@ _ALSO_WATCHED = ((0.1, 1500), (0.5, 600))
 class Constraint:
     """One goal in one scenario. `rows` are the samples that it watches, or None for the ROI's spread.
 
-    `offset_gy` is what the exact DVH adds to the value that the watched points give.
+    `offset_gy` is what the exact DVH adds to the value that the watched points give. `margin_gy` aims inside
+    the limit, where the tolerance is too small to absorb the solver's last error.
     """
 
     goal: Goal
@@ -35,6 +36,7 @@ class Constraint:
     rows: Ints | None
     multipliers: Floats
     offset_gy: float = 0.0
+    margin_gy: float = 0.0
 
     @property
     def sign(self) -> float:
@@ -142,7 +144,9 @@ class Lagrangian:
         )
         self._multipliers = np.concatenate([constraint.multipliers for constraint in self._constraints])
         self._set_offsets(views, self._values(known_gy))
-        self._bounds_gy = np.repeat([c.sign * c.goal.dose_gy - c.offset_gy for c in self._constraints], self._counts)
+        self._bounds_gy = np.repeat(
+            [c.sign * c.goal.dose_gy - c.offset_gy - c.margin_gy for c in self._constraints], self._counts
+        )
         self._excess_gy = self._values(known_gy) - self._bounds_gy
 
     def _values(self, dose_gy: Floats) -> Floats:

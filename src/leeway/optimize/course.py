@@ -47,25 +47,33 @@ def arrange_course(
     patient: Patient, position: str, given: Plan | None, protocol: Protocol, machine: Machine, warnings: list[str]
 ) -> Course:
     """A given plan supplies the fractions, the isocentre and, if they suit the modality, the beams."""
-    modality = Modality(machine.modality)
+    modality, settings = Modality(machine.modality), protocol.beams
+    angles_deg = _each_once(settings.photon_gantry_deg if modality is Modality.PHOTON else settings.proton_gantry_deg)
+    if given and not given.beams:
+        warnings.append("The RTPLAN has no treatment beams, and is ignored.")
+        given = None
     fractions = given.fractions if given and given.fractions else protocol.fractions
     if given and not given.fractions:
         warnings.append(f"The RTPLAN gives no single number of fractions, so the protocol's {fractions} are used.")
-    if given and given.beams and given.modality is modality and not any(beam.is_arc for beam in given.beams):
+    elif fractions != protocol.fractions:
+        warnings.append(f"The RTPLAN's {fractions} fractions are used, not the protocol's {protocol.fractions}.")
+    if given and given.modality is modality and not any(beam.is_arc for beam in given.beams):
         beams = tuple(_adopted(beam, machine, warnings) for beam in _distinct(given.beams))
+        if sorted(beam.geometry.gantry_deg % 360 for beam in beams) != sorted(angles_deg):
+            warnings.append(
+                f"The RTPLAN's {len(beams)} beam directions are used, not the protocol's {len(angles_deg)}."
+            )
     else:
         targets = patient.targets
         centre_mm = np.average(
             [t.solid.centroid_mm for t in targets], axis=0, weights=[t.solid.volume_cc for t in targets]
         )
         isocenter_mm = vector(centre_mm.round(1))
-        if given and given.beams:
+        if given:
             isocenter_mm = given.beams[0].geometry.isocenter_mm
             reason = "arcs" if given.modality is modality else f"{given.modality} beams"
             warnings.append(f"The RTPLAN has {reason}. Its isocentre is kept, with the protocol's {modality} beams.")
-        settings = protocol.beams
-        angles_deg = settings.photon_gantry_deg if modality is Modality.PHOTON else settings.proton_gantry_deg
-        geometries = [BeamGeometry(isocenter_mm, angle, patient_position=position) for angle in _each_once(angles_deg)]
+        geometries = [BeamGeometry(isocenter_mm, angle, patient_position=position) for angle in angles_deg]
         beams = tuple(_empty_beam(f"G{g.gantry_deg:03.0f}", g, machine) for g in geometries)
     return Course(machine, beams, fractions, protocol.beams, protocol.prescription_gy)
 

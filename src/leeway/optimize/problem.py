@@ -9,6 +9,7 @@ from leeway.dose.interpolate import values_at
 from leeway.dose.lookup import Points, back_project, look_up
 from leeway.evaluate.goals import Judge
 from leeway.model.arrays import Floats, vector
+from leeway.model.goal import Goal, Tolerance
 from leeway.model.protocol import BODY
 from leeway.model.uncertainty import NO_SHIFT, SetupError, UncertaintySet, directions_of, octant_of
 from leeway.optimize.constraints import Constraint, Lagrangian, View
@@ -20,6 +21,7 @@ from leeway.optimize.stray import StrayDose
 _WINDOW_SHARE = 0.012
 _BODY_WEIGHT = 3.0
 _START_SHARE = 1.04
+_LARGEST_MARGIN_GY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,8 @@ class Problem:
             samples = self._samples[name] = samples_of(trace(patient.medium, delivery.beams, positions_mm), volumes_cc)
             for direction in (NO_SHIFT, *(d.shift_mm(1.0) for d in directions_of(error.axes) if roi.role.is_robust)):
                 constraints = [c for goal in roi.role.goals if (c := Constraint.of(goal, samples, roi.solid.volume_cc))]
+                for constraint in constraints:
+                    constraint.margin_gy = _margin_gy(constraint.goal, judge.tolerance, roi.solid.volume_cc)
                 if constraints:
                     self.views.append(View(name, np.array(direction), samples, constraints))
         self._directions = np.array([view.direction for view in self.views])
@@ -116,6 +120,12 @@ class Problem:
         view.dose_gy = values_at(dose_gy, view.samples.points.positions_mm)
         view.exact_gy = [dvh.value(goal.as_dose_goal().metric) for goal in goals]
         return max(g.excess(dvh.value(g.metric)) / max(g.allowance(self.judge.tolerance), 1e-9) for g in goals)
+
+
+def _margin_gy(goal: Goal, tolerance: Tolerance, volume_cc: float) -> float:
+    """Nothing at the usual 0.5 Gy or 0.5 %, and more the further the goal's allowance falls short of that."""
+    allowance = goal.allowance(tolerance) * (100 / volume_cc if goal.metric.unit == "cc" else 1)
+    return _LARGEST_MARGIN_GY * max(1 - allowance / 0.5, 0)
 
 
 def _tables(delivery: Delivery, variables: Floats) -> Floats:

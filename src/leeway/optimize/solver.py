@@ -141,11 +141,9 @@ def solve(
         )
         if (rank := (max(miss, _ACCEPTED_MISS), value)) < best_rank:
             best, best_rank = state, rank
-        if (
-            round_number >= schedule.fewest_rounds
-            and miss <= _ACCEPTED_MISS
-            and earlier_value - value < schedule.settled
-        ):
+        is_settled = round_number >= schedule.fewest_rounds and earlier_value - value < schedule.settled
+        is_certain = objective.of_distances is not None and (state.distances_mm == problem.error.limits_mm).all()
+        if miss <= _ACCEPTED_MISS and (is_settled or is_certain):
             break
         penalty = min(penalty * schedule.penalty_growth, schedule.last_penalty)
     return best if state.delivery.plan(state.variables) and schedule.most_rounds > 1 else state

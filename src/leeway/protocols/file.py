@@ -37,6 +37,8 @@ def _role_name(name: str) -> str:
 
 
 def _per_axis(value: Any) -> Any:
+    if isinstance(value, list) and len(value) != 3:
+        raise ValueError(f"{value} has {len(value)} values. Give one for all axes, or three for x, y and z.")
     return value if isinstance(value, list) else [value] * 3
 
 

@@ -26,6 +26,10 @@ def match_roles(
         if structure is not None:
             matched[role.name] = structure
         elif role.name != BODY:
+            if role.name in chosen and (role.is_robust or role.is_target):
+                raise InputError(
+                    f'The role "{role.name}" is robust or a target, so it cannot be left out. Name its ROI.'
+                )
             if role.is_robust or role.is_target:
                 raise InputError(f'No ROI fits the role "{role.name}". {_how_to_choose(role, structures)}')
             warnings.append(f'No ROI plays the role "{role.name}", so its goals are left out.')

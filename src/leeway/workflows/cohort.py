@@ -31,7 +31,7 @@ OnRow = Callable[[Row, int, int], None]
 
 
 def plan_cohort(root: Path, out: Path, options: PlanOptions, cluster: ClusterSettings, on_row: OnRow) -> list[Row]:
-    """Each case gets a folder in `out`. `on_row` hears of each case, with how many are settled and how many there are."""
+    """Each case gets a folder in `out`. `on_row` hears of each, and of how many are settled out of how many."""
     if not root.is_dir():
         raise InputError(f'There is no folder "{root}". Give the folder that holds the patients.')
     rows: list[Row] = []

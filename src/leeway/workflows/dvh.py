@@ -9,9 +9,9 @@ from leeway.dicom.files import DicomFile, Inventory, Kind, scan
 from leeway.dicom.read_case import ct_slices_z_mm, frame_of
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.read_structures import read_structures, structure_links
-from leeway.evaluate.dvh import dvh_of
+from leeway.evaluate.dvh import Dvh, dvh_of
 from leeway.model.errors import InputError
-from leeway.model.goal import parse_metric
+from leeway.model.goal import Metric, Statistic, parse_metric
 
 FORMAT = 1
 _UNCOVERED_SHARE_NOTED = 0.001
@@ -48,11 +48,18 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
                 "name": structure.name,
                 "volume_cc": round(solid.volume_cc, 4),
                 "uncovered_percent": round(100 * dvh.uncovered_share, 2),
-                "metrics": {name: round(dvh.value(metric), 4) for name, metric in metrics.items()},
+                "metrics": {name: _value(dvh, metric) for name, metric in metrics.items()},
             }
         )
     units = {name: metric.unit for name, metric in metrics.items()}
     return {"format": FORMAT, "rois": rois, "units": units, "warnings": warnings}
+
+
+def _value(dvh: Dvh, metric: Metric) -> float | None:
+    """None for the dose to more volume than the ROI has."""
+    if metric.statistic is Statistic.DOSE_AT_VOLUME and metric.in_cc and metric.argument > dvh.volume_cc:
+        return None
+    return round(dvh.value(metric), 4)
 
 
 def _the_one(inventory: Inventory, kind: Kind) -> DicomFile:

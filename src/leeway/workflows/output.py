@@ -30,7 +30,7 @@ def output_folder(out: Path, overwrite: bool) -> Iterator[Path]:
             shutil.rmtree(draft, ignore_errors=True)
     except OSError as cause:
         raise InputError(
-            f'Cannot write "{shown}": {cause.strerror or cause}. Free some space, or choose another folder.'
+            f'Cannot write "{shown}": {cause.strerror or cause}. Choose a folder that can be written and has room.'
         ) from None
     finally:
         for parent in made:

@@ -5,6 +5,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from leeway.anatomy.patient import prepare_patient
+from leeway.anatomy.truncation import check_entrance
 from leeway.dicom.read_case import read_case
 from leeway.dose.engine import PlanDose
 from leeway.dose.extent import dose_region
@@ -12,6 +13,7 @@ from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import Probability
 from leeway.evaluate.promises import confirmed_sets
 from leeway.evaluate.sampling import sample_goals
+from leeway.model.arrays import Floats
 from leeway.model.choices import Modality
 from leeway.model.plan import Plan
 from leeway.model.result import Result
@@ -50,24 +52,27 @@ def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> 
         with run.stage(_PREPARE):
             patient = prepare_patient(case, protocol.roles, matched, Modality(machine.modality), run.warnings)
             course = arrange_course(patient, case.patient_position, case.plan, protocol, machine, run.warnings)
-            error = protocol.setup_error
+            error, aim_mm = protocol.setup_error, aim_points_mm(patient)
+            for beam in course.beams:
+                check_entrance(beam, min(course.sad_mm), aim_mm, case.ct_hu, patient.medium)
             region = dose_region(patient, [beam.geometry for beam in course.beams], course.sad_mm, max(error.bound_mm))
             judge = Judge(patient, region, protocol.tolerance)
 
-        plan, sets = _optimize(judge, course, error, run)
+        plan, sets = _optimize(judge, course, error, aim_mm, run)
 
         with run.stage(_SAMPLE):
             dose = PlanDose(plan, machine, patient.medium)
-            sets = confirmed_sets(judge, dose, sets)
+            sets = confirmed_sets(judge, dose, sets, run.warnings)
             sample = sample_goals(judge, dose, error, run.advance)
 
         findings = Findings(protocol, machine.name, plan, dose, sets, sample)
         return write_findings(findings, judge, case.ct_hu, source, folder, run)
 
 
-def _optimize(judge: Judge, course: Course, error: SetupError, run: Run) -> tuple[Plan, dict[str, UncertaintySet]]:
+def _optimize(
+    judge: Judge, course: Course, error: SetupError, aim_mm: Floats, run: Run
+) -> tuple[Plan, dict[str, UncertaintySet]]:
     with run.stage(_TRACE):
-        aim_mm = aim_points_mm(judge.patient)
         delivery: Delivery
         if course.modality is Modality.PHOTON:
             delivery = Fluence(course, aim_mm, error)
