@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PHYSICS := ../shared/data/physics
+MACHINES := src/leeway/machines/builtin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint install benchmark stubs sample
+.PHONY: demo test lint install benchmark validate machines stubs sample
 
 demo: $(INSTALLED)
 	$(BIN)/leeway demo -o out/demo --overwrite
@@ -22,6 +24,15 @@ install: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
+
+validate: $(INSTALLED)
+	$(BIN)/python benchmarks/accuracy.py docs/images
+
+machines: $(INSTALLED)
+	$(BIN)/leeway commission photon $(PHYSICS) -o $(MACHINES)/generic-6mv.toml --overwrite
+	$(BIN)/leeway commission proton $(PHYSICS)/proton_probeam_beam_model.csv --upstream-mm 420 \
+		-o $(MACHINES)/generic-proton.toml --overwrite
+	rm $(MACHINES)/*.png
 
 stubs: $(INSTALLED)
 	$(BIN)/python tools/make_stubs.py

@@ -1,121 +1,161 @@
-"""The dose engine and the DVH against outside data. Usage: python benchmarks/accuracy.py
+"""The dose engines and the DVH against outside data. Usage: python benchmarks/accuracy.py [FOLDER FOR PLOTS]
 
 The tests hold these same figures to their limits.
 """
 
 import csv
+import sys
+import tempfile
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import curve_fit
+from threadpoolctl import threadpool_limits
 
 from leeway.anatomy.solid import solid_of
+from leeway.commission.photon import KERNELS, transport_for
+from leeway.commission.proton import range_mm, range_per_mev
+from leeway.commission.tank import in_tank, square_field, water_tank
 from leeway.dicom.files import scan
+from leeway.dicom.read_case import read_treatment
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.read_structures import read_structures
-from leeway.dose.engine import PlanDose, Region
+from leeway.dose.final import FinalDose
+from leeway.dose.interpolate import values_at
+from leeway.dose.region import Region
 from leeway.evaluate.dvh import dvh_of
+from leeway.evaluate.gamma import gamma_index
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
+from leeway.model.comparison import Comparison
 from leeway.model.geometry import BeamGeometry
 from leeway.model.goal import parse_metric
 from leeway.model.grid import Grid, Volume
-from leeway.model.plan import Layer, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.plan import Layer, Plan, ProtonBeam
 from leeway.model.structure import ContourPlane
+from leeway.report.comparisons import draw_comparisons
+from leeway.workflows.commission import Target, make_proton_machine
+from leeway.workflows.dose import patient_of
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SLABS = {"lung": (50, 130, 0.26), "bone": (50, 80, 1.85)}
+BONE_RSP, AIR_RSP = 1.70, 0.00107
+PLOTTED = {"photons": [], "protons": []}
 
 
 @cache
 def table(name):
-    return np.genfromtxt(DATA / "physics" / f"{name}.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    path = DATA / "physics" / f"{name}.csv"
+    return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8", deletechars="")
 
 
-@cache
-def water_tank():
-    """Water from y = 0 down, for a beam at gantry 0."""
-    grid = Grid.covering(np.array([-250.0, -10, -250]), np.array([250.0, 420, 250]))
-    values = np.zeros(grid.shape, dtype=np.float32)
-    values[2:-2, 4:-2, 2:-2] = 1
+def plot(figure, *fields):
+    PLOTTED[figure].append(Comparison(*fields))
+
+
+def tank_with(*slabs, half=False):
+    """Slabs are (top, bottom, value). Half slabs fill x > 0 only."""
+    grid, values = water_tank().grid, water_tank().values.copy()
+    for top_mm, bottom_mm, value in slabs:
+        values[2:-2, (grid.y_mm > top_mm) & (grid.y_mm < bottom_mm), len(grid.x_mm) // 2 if half else 2 : -2] = value
     return Volume(grid, values)
 
 
-def in_water(dose, x_mm, depth_mm, z_mm=(0.0, 1.0)):
-    return dose.in_region(
-        Region.of(Grid(np.asarray(x_mm, float), np.asarray(depth_mm, float), np.asarray(z_mm)))
-    ).values
+def on_grid(dose, x_mm, depth_mm, z_mm):
+    return dose.in_region(Region.of(Grid(*(np.asarray(mm, float) for mm in (x_mm, depth_mm, z_mm))))).values
 
 
-def square_field(side_mm, isocenter_depth_mm):
-    """The dose of one MU."""
-    segment = Segment(1.0, (-side_mm / 2, side_mm / 2, -side_mm / 2, side_mm / 2))
-    beam = PhotonBeam(name="", geometry=BeamGeometry((0.0, isocenter_depth_mm, 0.0), 0.0), segments=(segment,))
-    return PlanDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-6mv"), water_tank())
-
-
-def output_errors_percent():
-    """Gy per MU at the isocentre, by field and depth, against 0.8 cGy/MU x Sc x Sp x TPR."""
-    tpr, factors, errors = table("photon_tg71_6mv_tpr"), table("photon_tg71_6mv_sc_sp"), []
-    for field in factors[np.isin(factors["field_cm"], (4, 6, 10, 16, 20, 28))]:
-        for row in tpr[np.isin(tpr["depth_cm"], (3, 5, 10, 15, 20, 25))]:
-            depth_mm = row["depth_cm"] * 10
-            found = in_water(square_field(field["field_cm"] * 10, depth_mm), [0, 1], [depth_mm, depth_mm + 1])[0, 0, 0]
-            errors.append(100 * (found / (0.008 * field["sc"] * field["sp"] * row[f"tpr_fs{field['field_cm']}cm"]) - 1))
-    return np.array(errors)
-
-
-def depth_dose_errors_percent(depth_cm, measured, side_cm):
+def depth_dose_errors_percent(name, column, side_cm):
     """At SSD 100 cm, beyond the maximum, normalized at 10 cm, in percent of the local dose."""
-    found = in_water(square_field(side_cm * 10, 0.0), [0, 1], depth_cm * 10)[0, :, 0]
-    ratio = found / measured
-    return 100 * (ratio / np.interp(10, depth_cm, ratio) - 1)[(depth_cm >= 2) & (depth_cm <= 25)]
+    rows = table(name)
+    depth_mm, found = (
+        10 * rows["depth_cm"],
+        in_tank(load_machine("generic-6mv"), 10 * side_cm, 1000, 0, 10 * rows["depth_cm"]),
+    )
+    found *= np.interp(100, depth_mm, rows[column]) / np.interp(100, depth_mm, found)
+    if "tg71" in name and side_cm in (4, 10, 30):
+        plot("photons", "Depth dose, TG-71", "Depth (mm)", f"{side_cm} cm", depth_mm, rows[column], found)
+    return 100 * (found / rows[column] - 1)[depth_mm > 15]
 
 
-def tg71_depth_dose_errors_percent():
-    pdd = table("photon_tg71_6mv_pdd")
-    sides = (4, 6, 10, 15, 20, 30)
-    return np.concatenate([depth_dose_errors_percent(pdd["depth_cm"], pdd[f"pct_of_10cm_fs{s}cm"], s) for s in sides])
+def tg71_depth_dose_errors_percent(sides_cm):
+    return np.concatenate(
+        [depth_dose_errors_percent("photon_tg71_6mv_pdd", f"pct_of_10cm_fs{s}cm", s) for s in sides_cm]
+    )
 
 
-def other_linac_depth_dose_errors_percent():
-    pdd = table("photon_unique_6mv_pdd_10x10")
-    return depth_dose_errors_percent(pdd["depth_cm"], pdd["pdd_pct"], 10)
+def output_errors_percent(depth_cm):
+    """Gy per MU at the isocentre, against 0.8 cGy/MU x Sc x Sp x TPR."""
+    tpr, factors, machine = table("photon_tg71_6mv_tpr"), table("photon_tg71_6mv_sc_sp"), load_machine("generic-6mv")
+    factors, row = factors[factors["field_cm"] <= 32], tpr[tpr["depth_cm"] == depth_cm][0]
+    expected = 0.008 * factors["sc"] * factors["sp"] * [row[f"tpr_fs{side}cm"] for side in factors["field_cm"]]
+    found = [in_tank(machine, 10 * side, 1000 - 10 * depth_cm, 0, 10 * depth_cm)[0] for side in factors["field_cm"]]
+    return 100 * (found / expected - 1)
 
 
 def profile_gammas():
     """Global 2 %/2 mm gamma of each measured point of the 10 x 10 cm profiles."""
     x_mm, scans = np.linspace(-90, 90, 1801), table("photon_unique_6mv_profiles_10x10")
-    found = in_water(square_field(100, 100.0), x_mm, [100, 101])[0, 0]
-    dose_gaps = (100 * found / found[900] - scans["dose_pct"][:, None]) / 2
-    return np.hypot(dose_gaps, (x_mm - 10 * scans["position_cm"][:, None]) / 2).min(axis=1)
+    found = in_tank(load_machine("generic-6mv"), 100, 900, x_mm, 100)
+    found *= 100 / found[900]
+    for axis in ("inplane", "crossplane"):
+        own = scans[scans["axis"] == axis]
+        at_mm = 10 * own["position_cm"]
+        plot("photons", "Profiles, 10 cm", "Position (mm)", axis, at_mm, own["dose_pct"], np.interp(at_mm, x_mm, found))
+    return np.hypot((found - scans["dose_pct"][:, None]) / 2, (x_mm - 10 * scans["position_cm"][:, None]) / 2).min(
+        axis=1
+    )
 
 
-def simulated_spot(energy_mev):
+def slab_errors_percent(phantom, side_cm, is_parallel):
+    """The slab-to-water ratio on the axis, 10 mm or more from the slab's faces and beyond the build-up."""
+    rows = table("photon_mc_slabs_parallel" if is_parallel else "photon_mc_slabs_ssd100")
+    slab, water = (rows[(rows["phantom"] == name) & (rows["field_cm"] == side_cm)] for name in (phantom, "water"))
+    machine = load_machine("generic-6mv")
+    # The simulated source is an ideal point with a flat fluence, and a spectrum of its own.
+    head = machine.head.model_copy(
+        update={"source_sigma_mm": 0.05, "scatter_share": 0, "softening_per_mm": 0, "contamination": 0}
+    )
+    flat = machine.off_axis.model_copy(update={"factor": (1,) * len(machine.off_axis.mm)})
+    spectrum = table("photon_spectrum_ali_rogers_varian6")
+    mev = (spectrum["e_low_MeV"] + spectrum["e_high_MeV"]) / 2
+    shares = [
+        np.interp(mev, KERNELS["energy_mev"], unit) @ (mev * spectrum["photon_fraction"])
+        for unit in np.eye(len(KERNELS["energy_mev"]))
+    ]
+    machine = machine.model_copy(update=transport_for(np.array(shares) / np.sum(shares)))
+    machine = machine.model_copy(update={"head": head, "off_axis": flat, "sad_mm": 1e6 if is_parallel else 1e3})
+    plan = Plan("", Modality.PHOTON, 1, (square_field(10 * side_cm, machine.sad_mm, machine.sad_mm),))
+    across_mm = np.linspace(-0.4, 0.4, 5) * (5 if is_parallel else 10 * slab["roi_side_cm"][0])
+    depth_mm = 10 * slab["depth_cm"]
+    with_slab, without = (
+        on_grid(FinalDose(plan, machine, tank), across_mm, depth_mm, across_mm).mean(axis=(0, 2))
+        for tank in (tank_with(SLABS[phantom]), water_tank())
+    )
+    found, simulated = with_slab / without, slab["dose_pGy_cm2"] / water["dose_pGy_cm2"]
+    if is_parallel:
+        plot("photons", f"{phantom.title()} over water", "Depth (mm)", f"{side_cm} cm", depth_mm, simulated, found)
+    away = (np.abs(depth_mm[:, None] - SLABS[phantom][:2]).min(axis=1) >= 10) & (depth_mm > 15) & (depth_mm < 280)
+    return 100 * (found / simulated - 1)[away]
+
+
+def simulated_spot(energy_mev, tank):
     """The built-in pencil beam with the Monte Carlo runs' source: 1e9 protons, parallel, 4 mm wide, 0.7 % spread."""
-    machine, pstar = load_machine("generic-proton"), table("proton_pstar_water")
-    energies = np.array([energy_mev - 1.0, energy_mev, energy_mev + 1.0])
-
-    def from_pstar(column, at_mev=energies):
-        return np.exp(np.interp(np.log(at_mev), np.log(pstar["energy_MeV"]), np.log(pstar[column])))
-
-    # The machine's ranges are those of its source's mean energies, which differ a little from the nominal ones.
-    mm_per_csda_range = machine.source.range_mm[0] / from_pstar(
-        "csda_range_g_cm2", table("proton_probeam_beam_model")["mean_MeV"][0]
-    )
+    machine, energies = load_machine("generic-proton"), np.array([energy_mev - 1.0, energy_mev, energy_mev + 1.0])
     source = {
-        "energy_mev": tuple(energies),
-        "range_mm": tuple(mm_per_csda_range * from_pstar("csda_range_g_cm2")),
-        "range_spread_mm": tuple(10 * 0.007 * energies / from_pstar("electronic_MeV_cm2_g")),
-        "spot_sigma_mm": (4.0,) * 3,
-        "protons_per_mu": (1e9,) * 3,
+        "energy_mev": energies,
+        "range_mm": range_mm(energies),
+        "range_spread_mm": 0.007 * energies * range_per_mev(energies),
     }
-    machine = machine.model_copy(
-        update={"source": machine.source.model_copy(update=source), "rbe": 1, "sad_mm": (1e6, 1e6)}
-    )
+    source |= {"protons_per_mu": [1e9] * 3}
+    for axis in "xy":
+        source |= {f"sigma_{axis}_mm": [4.0] * 3, f"divergence_{axis}_rad": [0.0] * 3, f"correlation_{axis}": [0.0] * 3}
+    machine = machine.model_copy(update={"source": type(machine.source)(**{k: tuple(v) for k, v in source.items()})})
     layer = Layer(energy_mev, np.zeros((1, 2)), np.ones(1))
-    beam = ProtonBeam(name="", geometry=BeamGeometry((0.0, 0.0, 0.0), 0.0), layers=(layer,))
-    return PlanDose(Plan("", Modality.PROTON, 1, (beam,)), machine, water_tank())
+    beam = ProtonBeam(name="", geometry=BeamGeometry((0.0, 0.0, 0.0), 0.0), sad_mm=(1e6, 1e6), layers=(layer,))
+    return FinalDose(Plan("", Modality.PROTON, 1, (beam,)), machine, tank, is_physical=True)
 
 
 def r80_mm(depth_mm, curve):
@@ -123,25 +163,86 @@ def r80_mm(depth_mm, curve):
     return np.interp(-0.8 * curve.max(), -np.minimum.accumulate(curve[beyond]), depth_mm[beyond])
 
 
-def spot_errors(energy_mev):
-    """R80 in mm; then the largest errors in percent of the integral and of the dose on the axis.
+def core_sigma_mm(across_mm, profile):
+    """As the reference was fitted: one Gaussian, above 10 % of the projected profile."""
+    top = profile > 0.1 * profile.max()
+    return abs(
+        curve_fit(
+            lambda x, size, sigma: size * np.exp(-0.5 * (x / sigma) ** 2),
+            across_mm[top],
+            profile[top],
+            (profile.max(), 5),
+        )[0][1]
+    )
 
-    These cover the plateau, to 90 % of the peak's depth, and the peak. On the flanks, R80 is the measure.
+
+def spot_errors(case):
+    """R80 in mm; and, in percent, the largest errors of the integral dose in water and of the spot's sigma.
+
+    The integral covers the plateau, to 90 % of the peak's depth, and the peak. On the flanks, R80 is the measure.
     """
     rows = table("proton_mcsquare_depth")
-    rows = rows[rows["case"] == f"w{energy_mev}"]
-    spot, depth_mm, simulated = simulated_spot(energy_mev), rows["depth_mm"], rows["idd_MeV_cm2_g"]
-    across_mm, radius_mm = np.arange(1.25, 100, 2.5), np.arange(0.125, 2, 0.25)
-    in_bins = [in_water(spot, across_mm, depth_mm + mm, across_mm).sum(axis=(0, 2)) for mm in (-1 / 3, 0, 1 / 3)]
-    quadrant_gy_mm2 = np.mean(in_bins, axis=0) * 2.5**2
-    integral = 4 * quadrant_gy_mm2 / 16.02176634  # Gy mm2 per 1e9 protons to MeV cm2/g per proton
-    on_axis = np.average(in_water(spot, radius_mm, depth_mm)[0], axis=1, weights=radius_mm)
-    proximal = np.append(np.arange(2, int(0.9 * simulated.argmax())), simulated.argmax())
+    rows = rows[rows["case"] == case]
+    tank = tank_with((30, 50, BONE_RSP), (70, 90, AIR_RSP)) if case.startswith("slab") else water_tank()
+    depth_mm, simulated, across_mm = rows["depth_mm"], rows["idd_MeV_cm2_g"], np.arange(0.5, 100)
+    projected = on_grid(simulated_spot(float(rows["energy_MeV"][0]), tank), across_mm, depth_mm, across_mm).sum(axis=0)
+    integral, peak = 4 * projected.sum(axis=1) / 16.02176634, simulated.argmax()  # Gy mm2 per 1e9 to MeV cm2/g
+    in_water = np.append(np.flatnonzero(rows["density_g_cm3"][: int(0.9 * peak)] == 1)[2:], peak)
+    probed = np.append(in_water[::5], peak)
+    sigmas_mm = np.array([core_sigma_mm(across_mm, projected[index]) for index in probed])
+    plot("protons", "Integral depth dose", "Depth (mm)", case, depth_mm, simulated, integral)
+    plot("protons", "Spot sigma (mm)", "Depth (mm)", case, depth_mm[probed], rows["sigma_core_mm"][probed], sigmas_mm)
     return (
         r80_mm(depth_mm, integral) - r80_mm(depth_mm, simulated),
-        100 * np.abs(integral[proximal] / simulated[proximal] - 1).max(),
-        100 * np.abs(on_axis[proximal] / rows["cax_r2mm_Gy_per_1e9"][proximal] - 1).max(),
+        100 * np.abs(integral[in_water] / simulated[in_water] - 1).max(),
+        100 * np.abs(sigmas_mm / rows["sigma_core_mm"][probed] - 1).max(),
     )
+
+
+def half_slab_gammas():
+    """Global 3 %/3 mm above 10 %, within the plane."""
+    rows, x_mm = table("proton_mcsquare_half_slab_plane"), np.arange(-21.0, 22, 2)
+    simulated = np.column_stack([rows[name] for name in rows.dtype.names[2:]])
+    fine_x_mm, spot = np.arange(-25.0, 25.1, 0.5), simulated_spot(150.0, tank_with((30, 50, BONE_RSP), half=True))
+    found = on_grid(spot, fine_x_mm, rows["depth_mm"], [-1.5, -0.5, 0.5, 1.5]).mean(axis=0)
+    for at_mm in (-3, 3):
+        curves = simulated[:, x_mm == at_mm][:, 0], found[:, fine_x_mm == at_mm][:, 0]
+        plot("protons", "Behind half a bone slab", "Depth (mm)", f"x = {at_mm} mm", rows["depth_mm"], *curves)
+    reference, ours = (
+        Volume(Grid(x, rows["depth_mm"], np.array(z)), np.array([plane] * 2, dtype=np.float32))
+        for x, z, plane in ((x_mm, [-0.1, 0.1], simulated), (fine_x_mm, [-50.0, 50], found))
+    )
+    return gamma_index(reference, ours, 3, 3, 10)
+
+
+def recomputed(modality):
+    """RayStation's dose, ours times the one fitted factor, and that factor."""
+    with tempfile.TemporaryDirectory() as scratch:
+        machine = load_machine("generic-6mv")
+        if modality == "proton":
+            make_proton_machine(
+                DATA / "proton-raystation/source.csv", Target(Path(scratch, "m.toml"), None, None, False), None, []
+            )
+            machine = load_machine(Path(scratch, "m.toml"))
+    treatment = read_treatment(DATA / f"{modality}-raystation", None, False, [])
+    patient, ((theirs, _),) = patient_of(treatment, machine, []), treatment.doses.values()
+    region = Region.of(patient.medium.grid, patient.dose_mask(patient.medium.grid)).around(theirs.grid.bounds_mm)
+    ours = FinalDose(treatment.plan, machine, patient.medium, is_physical=True).in_region(region)
+    there = values_at(ours, Region.of(theirs.grid).positions_mm).reshape(theirs.grid.shape)
+    high = theirs.values > 0.5 * theirs.values.max()
+    factor = float(theirs.values[high].sum() / there[high].sum())
+    k, j, i = np.rint(np.mean(np.nonzero(high), axis=1)).astype(int)
+    for name, at_mm, line in (("x", theirs.grid.x_mm, np.s_[k, j, :]), ("y", theirs.grid.y_mm, np.s_[k, :, i])):
+        plot(
+            f"{modality}s",
+            "RayStation plan (Gy)",
+            "Position (mm)",
+            name,
+            at_mm,
+            theirs.values[line],
+            factor * there[line],
+        )
+    return theirs, Volume(ours.grid, ours.values * np.float32(factor)), factor
 
 
 def dvh_errors_percent(off_grid):
@@ -165,25 +266,55 @@ def dvh_errors_percent(off_grid):
     return np.ravel(errors)
 
 
+def span(errors):
+    return f"{errors.min():+.1f} to {errors.max():+.1f} %"
+
+
 def main():
-    for title, errors in (
-        ("Photon Gy/MU at the isocentre, TG-71 (fitted)", output_errors_percent()),
-        ("Photon depth dose at SSD 100 cm, TG-71 (checked)", tg71_depth_dose_errors_percent()),
-        ("Photon depth dose, second linac (checked)", other_linac_depth_dose_errors_percent()),
-    ):
-        print(f"{title}: {errors.min():+.1f} to {errors.max():+.1f} %")
-    print(f"Photon profiles, gamma 2 %/2 mm (fitted): {np.mean(profile_gammas() <= 1):.1%} pass")
-    for energy_mev in (70, 100, 150, 200, 230):
-        r80, integral, on_axis = spot_errors(energy_mev)
-        use = "checked" if energy_mev == 150 else "fitted"
+    print(
+        "Photon depth doses, TG-71, 4, 10, 20, 30 cm (fitted):", span(tg71_depth_dose_errors_percent((4, 10, 20, 30)))
+    )
+    print("The same, 5, 6, 8, 12, 15, 24 cm (checked):", span(tg71_depth_dose_errors_percent((5, 6, 8, 12, 15, 24))))
+    print(
+        "The same, a second linac (checked):",
+        span(depth_dose_errors_percent("photon_unique_6mv_pdd_10x10", "pdd_pct", 10)),
+    )
+    print("Output factors (fitted):", span(output_errors_percent(10)))
+    print(
+        "Gy/MU at 5 and 20 cm, from TPR (checked):",
+        span(np.append(output_errors_percent(5), output_errors_percent(20))),
+    )
+    print(f"Profiles, gamma 2 %/2 mm (fitted): {np.mean(profile_gammas() <= 1):.1%}")
+    for phantom in SLABS:
+        for side_cm, is_parallel in ((2, True), (5, True), (10, True), (20, True), (5, False)):
+            beam = "parallel" if is_parallel else "SSD 100 cm"
+            print(
+                f"{phantom} over water, {side_cm} cm, {beam} (checked):",
+                span(slab_errors_percent(phantom, side_cm, is_parallel)),
+            )
+    for case in ("w70", "w100", "w150", "w200", "w230", "slab150"):
+        r80, integral, sigma = spot_errors(case)
         print(
-            f"Protons {energy_mev} MeV ({use}): R80 {r80:+.2f} mm, integral {integral:.1f} %, on axis {on_axis:.1f} %"
+            f"Protons {case} ({'checked' if '150' in case else 'fitted'}): R80 {r80:+.2f} mm, "
+            f"integral {integral:.1f} %, sigma {sigma:.1f} %"
+        )
+    print(f"Protons behind half a slab, gamma 3 %/3 mm (checked): {np.mean(half_slab_gammas() <= 1):.1%}")
+    for modality, criteria in (("proton", (3, 3, 10)), ("photon", (5, 3, 20))):
+        theirs, ours, factor = recomputed(modality)
+        passed = np.mean(gamma_index(theirs, ours, *criteria) <= 1)
+        print(
+            f"{modality}-raystation, gamma {criteria[0]} %/3 mm (checked): {passed:.1%}, with ours times {factor:.4g}"
         )
     for off_grid in (False, True):
         errors = np.abs(dvh_errors_percent(off_grid))
-        place = "off the grid" if off_grid else "as given"
-        print(f"DVH, {place}: {np.sum(errors <= 3)} of {len(errors)} values within 3 %, the worst {errors.max():.1f} %")
+        print(
+            f"DVH, {'off the grid' if off_grid else 'as given'}: {np.sum(errors <= 3)} of {len(errors)} values "
+            "within 3 %"
+        )
+    for name, comparisons in PLOTTED.items() if len(sys.argv) > 1 else ():
+        Path(sys.argv[1], f"accuracy-{name}.png").write_bytes(draw_comparisons(comparisons, name.title()))
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(limits=1, user_api="blas"):
+        main()

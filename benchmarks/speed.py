@@ -16,9 +16,10 @@ from threadpoolctl import threadpool_limits
 
 import leeway
 from leeway.anatomy.patient import prepare_patient
-from leeway.dicom.read_case import read_case
-from leeway.dose.engine import trace
+from leeway.dicom.read_case import read_case, read_treatment
 from leeway.dose.extent import dose_region
+from leeway.dose.fast import FastDose, trace
+from leeway.dose.final import FinalDose
 from leeway.dose.lookup import back_project, look_up
 from leeway.evaluate.goals import Judge
 from leeway.machines.file import load_machine
@@ -28,13 +29,14 @@ from leeway.optimize.fluence import Fluence
 from leeway.optimize.problem import Problem, State
 from leeway.protocols.file import load_protocol
 from leeway.protocols.matching import match_roles
+from leeway.workflows.dose import case_of
 
 CASE = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).resolve().parents[2] / "shared/data/pelvis-003"
 PROTOCOL = "prostate-tight"
 
 
 def whole_plan(modality):
-    """In a process of its own, as a user runs it. Returns the result, the wall time in s and the peak memory in GiB."""
+    """In a process of its own, as a user runs it. Returns the result, wall time in s, peak memory in GiB and plan."""
     with tempfile.TemporaryDirectory() as folder:
         out, started = Path(folder, "out"), time.perf_counter()
         command = ["plan", str(CASE), "-o", str(out), "--modality", modality, "--protocol", PROTOCOL]
@@ -43,7 +45,13 @@ def whole_plan(modality):
         )
         usage = os.wait4(process.pid, 0)[2]
         bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-        return leeway.Result.load(out), time.perf_counter() - started, usage.ru_maxrss * bytes_per_unit / 2**30
+        wall_s = time.perf_counter() - started
+        return (
+            leeway.Result.load(out),
+            wall_s,
+            usage.ru_maxrss * bytes_per_unit / 2**30,
+            read_treatment(CASE, out / "plan.dcm", True, []),
+        )
 
 
 def kernels():
@@ -82,12 +90,34 @@ def thread_timings_s(kernel):
     return min(seconds[1]), min(seconds[2])
 
 
+def final_dose(treatment, machine):
+    """Its cost over the whole body, and how far the fast dose is from it."""
+    protocol = load_protocol(PROTOCOL)
+    matched = match_roles(protocol, treatment.structures, {}, [])
+    patient = prepare_patient(case_of(treatment), protocol.roles, matched, treatment.plan.modality, [])
+    region, fast = dose_region(patient), FastDose(treatment.plan, machine, patient.medium)
+    points = fast.trace(region)
+    for shift_mm in ((0, 0, 0), (0, 10, 0)):
+        started = time.perf_counter()
+        final_gy = FinalDose(treatment.plan, machine, patient.medium).in_region(region, shift_mm).values[region.mask]
+        seconds, gaps_gy = (
+            time.perf_counter() - started,
+            (fast.at(points, shift_mm) - final_gy)[final_gy > final_gy.max() / 2],
+        )
+        print(
+            f"  final dose at {shift_mm} mm: {seconds:.1f} s. Fast minus final above half the maximum: mean "
+            f"{gaps_gy.mean():+.2f}, rms {np.sqrt(np.mean(gaps_gy**2)):.2f}, worst {np.abs(gaps_gy).max():.1f} Gy"
+        )
+
+
 def main():
+    """Run it twice after a change, so that the kernels are compiled."""
     for modality in Modality:
-        whole_plan(modality)  # compiles the kernels, if need be
-        result, wall_s, peak_gib = whole_plan(modality)
+        result, wall_s, peak_gib, treatment = whole_plan(modality)
         stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in result.timing_s.items() if stage != "total")
         print(f"{modality}: {wall_s:.1f} s wall, peak memory {peak_gib:.2f} GiB; stages in s: {stages}")
+        with threadpool_limits(limits=1, user_api="blas"):
+            final_dose(treatment, load_machine(result.machine))
     with threadpool_limits(limits=1, user_api="blas"):
         for name, kernel in kernels().items():
             one_s, two_s = thread_timings_s(kernel)

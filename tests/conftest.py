@@ -3,6 +3,7 @@ import shutil
 
 import numba
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 import leeway
@@ -46,19 +47,25 @@ def case_folder(small_folder, tmp_path):
     return shutil.copytree(small_folder, tmp_path / "case")
 
 
-@pytest.fixture(scope="session", params=["photon", "proton"])
+def planned_once(tmp_path_factory, name, case, **options):
+    """The test workers share one run."""
+    root = tmp_path_factory.getbasetemp()
+    out = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / f"planned-{name}"
+    with FileLock(out.with_suffix(".lock")):
+        if not out.exists():
+            leeway.plan(case, out, **options)
+    return out
+
+
+@pytest.fixture(params=["photon", "proton"])
 def planned_sample(request, sample, tmp_path_factory):
     """The output folder of the sample, planned against anterior-posterior errors."""
-    out = tmp_path_factory.mktemp(request.param) / "out"
-    leeway.plan(sample, out, modality=request.param, axes="ap")
-    return out
+    return planned_once(tmp_path_factory, request.param, sample, modality=request.param, axes="ap")
 
 
 @pytest.fixture(scope="session")
 def planned_small(small_folder, tmp_path_factory):
-    out = tmp_path_factory.mktemp("planned") / "out"
-    leeway.plan(small_folder, out, protocol=small_folder / "small.toml")
-    return out
+    return planned_once(tmp_path_factory, "small", small_folder, protocol=small_folder / "small.toml")
 
 
 @pytest.fixture(scope="session")

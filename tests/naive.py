@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import shift
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -47,7 +48,8 @@ def photon_dose(beam, machine, point_mm, depth_mm, cell_mm=0.5):
         fluence = segment.meterset * machine.fluence_factor(us, ws, segment.jaws_mm)
         for row, w_mm in zip(fluence, ws, strict=True):
             left, right = segment.leaves_mm[:, np.searchsorted(beam.leaf_edges_mm, w_mm) - 1]
-            row[(us < left) | (us > right)] *= machine.collimators.leaf_transmission
+            offset = machine.collimators.leaf_offset_mm
+            row[(us < left - offset) | (us > right + offset)] *= machine.collimators.leaf_transmission
         for sigma, size in zip(machine.kernel.sigma_mm, machine.kernel.at(np.array([depth_mm]))[0], strict=True):
             along_u, along_w = (
                 ndtr((d + cell_mm / 2) / sigma) - ndtr((d - cell_mm / 2) / sigma) for d in (us - u, ws - w)
@@ -95,3 +97,28 @@ def smooth_quantile(values, volumes, tail, window):
 
 def slope(function, at, along, step):
     return (function(at + step * along) - function(at - step * along)) / (2 * step)
+
+
+def transported(released, thickness, vector, share, range_mm):
+    """One direction of collapsed cone, cell by cell, with the true exponential."""
+    axis = int(np.abs(vector).round(9).argmax())
+    released, thickness = np.moveaxis(released, axis, 0), np.moveaxis(thickness, axis, 0)
+    step, dose, flow = (
+        np.delete(vector, axis) / abs(vector[axis]),
+        np.zeros(released.shape),
+        np.zeros(released.shape[1:]),
+    )
+    for plane in range(len(released))[:: int(np.sign(vector[axis]))]:
+        arriving = shift(flow, step, order=1, mode="grid-constant")
+        x = np.maximum(thickness[plane].astype(float) / abs(vector[axis]) / range_mm, 1e-9)
+        settled = share * released[plane]
+        flow = settled + (arriving - settled) * np.exp(-x)
+        dose[plane] = settled + (arriving - settled) * -np.expm1(-x) / x
+    return np.moveaxis(dose, 0, axis)
+
+
+def gamma(reference_gy, point_mm, other, unit_gy, distance_mm):
+    line = np.linspace(-1.1, 1.1, 45)
+    offsets = np.stack(np.meshgrid(line, line, line), axis=-1).reshape(-1, 3)
+    gaps = (interpolated(other, point_mm + distance_mm * offsets) - reference_gy) / unit_gy
+    return np.sqrt(((offsets**2).sum(axis=1) + gaps**2).min())

@@ -30,6 +30,16 @@ goals = ["Dmax <= 36 Gy"]
 """
 
 
+# For tests that need many runs, and only that each succeeds.
+QUICK_PROTOCOL = """
+format = 1
+fractions = 10
+setup_error = { axes = "ap", bound_mm = 2.0 }
+beams = { photon_gantry_deg = [0], max_segments = 1 }
+roles.tumour = { robust = true, goals = ["Dmean >= 30 Gy"] }
+"""
+
+
 def circle(radius_mm, centre_mm=(0.0, 0.0), corners=90):
     angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
     return np.column_stack([np.cos(angles), np.sin(angles)]) * radius_mm + centre_mm

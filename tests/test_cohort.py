@@ -65,3 +65,5 @@ def test_a_cohort_carries_on_past_a_failure_and_skips_what_is_done(small_folder,
     assert run(*command).returncode == 0
     assert [row["status"] for row in table()] == ["planned", "planned"]
     assert (out / planned["folder"] / "plan.dcm").read_bytes() == first_plan
+    (broken / "CT001.dcm").unlink()
+    assert "files have changed" in run(*command).stdout

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sysconfig
 import urllib.request
@@ -93,7 +94,9 @@ def test_the_node_keeps_out_strangers_and_speaks_tls(planned_small, secrets, tmp
         send = ["send", planned_small, "--to", f"LEEWAY@localhost:{node.match[1]}", "--tls-ca", secrets / "ca.pem"]
         assert run(*send).returncode == 1
         assert not list((tmp_path / "inbox").iterdir())
-        assert run(*send, *own).returncode == 0
+        with socket.create_connection(("127.0.0.1", int(node.match[1]))):  # a silent peer holds up no one
+            assert run(*send, *own).returncode == 0
+        assert "not trusted" in run(*send[:-1], secrets / "cluster-ca.pem", *own).stderr
     assert len(list((tmp_path / "inbox").glob("*/*.dcm"))) == 10
 
 

@@ -6,12 +6,13 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import naive
-from leeway.dose.engine import PlanDose, Region
+from leeway.dose.fast import FastDose
 from leeway.dose.interpolate import values_at
 from leeway.dose.lookup import Points, back_project, look_up
 from leeway.dose.photon import FluenceKernel
 from leeway.dose.proton import SpotKernel, SpotLattice
 from leeway.dose.raytrace import trace_depths
+from leeway.dose.region import Region
 from leeway.dose.table import Axis, Detail, Layout, Layouts
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
@@ -134,10 +135,10 @@ def test_pulling_back_a_table_is_the_adjoint_of_filling_it(modality, rng):
 
 def check_against_twin(beam, modality, machine, twin, medium, rng, share_of_maximum):
     grid = Grid(*np.sort(rng.uniform(-35, 35, (3, 4))))
-    dose, region = PlanDose(Plan("", modality, 3, (beam,)), machine, medium), Region.of(grid)
-    points = dose.trace(region, everywhere=True)
+    dose, region = FastDose(Plan("", modality, 3, (beam,)), machine, medium), Region.of(grid)
+    points = dose.trace(region)
     expected = [3 * twin(beam, machine, p, d) for p, d in zip(points.positions_mm.T, points.depths_mm[0], strict=True)]
-    assert dose.in_region(region).values.ravel() == pytest.approx(expected, abs=share_of_maximum * max(expected))
+    assert dose.at(points, (0, 0, 0)) == pytest.approx(expected, abs=share_of_maximum * max(expected))
 
 
 def test_photon_tables_match_a_direct_sum(lumpy, rng):
@@ -157,8 +158,8 @@ def test_proton_tables_match_a_direct_sum(lumpy, rng):
 def test_what_is_not_modelled_is_refused_by_name(lumpy):
     beam = PhotonBeam(name="AP", geometry=STRAIGHT, segments=(Segment(1.0, (-9, 9, -9, 9)),))
     with pytest.raises(InputError, match='"AP" has a wedge'):
-        PlanDose(
+        FastDose(
             Plan("", Modality.PHOTON, 1, (replace(beam, unmodelled=("a wedge",)),)), load_machine("generic-6mv"), lumpy
         )
     with pytest.raises(InputError, match="cannot deliver"):
-        PlanDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-proton"), lumpy)
+        FastDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-proton"), lumpy)

@@ -26,8 +26,9 @@ def test_the_histogram_matches_dense_sampling():
         )
     assert dvh.mean_gy == pytest.approx(np.average(sampled_gy, weights=volumes_cc), abs=0.005)
     z, y, x = np.meshgrid(GRID.z_mm - 0.5, GRID.y_mm - 2, GRID.x_mm - 1, indexing="ij")
-    reached_gy = np.append(sampled_gy, dose.values[x**2 + y**2 + z**2 < 12**2])
-    assert values(dvh, "Dmin", "Dmax") == pytest.approx([reached_gy.min(), reached_gy.max()], abs=0.3)
+    nearby_gy = np.append(sampled_gy, dose.values[x**2 + y**2 + z**2 < 15**2])
+    assert nearby_gy.min() - 1e-4 <= values(dvh, "Dmin")[0] <= sampled_gy.min()
+    assert sampled_gy.max() <= values(dvh, "Dmax")[0] <= nearby_gy.max() + 1e-4
 
 
 def test_a_box_in_a_linear_gradient_has_its_closed_form():

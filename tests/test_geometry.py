@@ -12,7 +12,8 @@ from leeway.dicom.files import scan
 from leeway.dicom.header import Instance, Source
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_plan import write_plan
-from leeway.dose.engine import PlanDose, Region
+from leeway.dose.final import FinalDose
+from leeway.dose.region import Region
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
@@ -76,7 +77,7 @@ def test_an_asymmetric_field_lands_where_iec_61217_says(gantry, collimator, couc
         segments=(Segment(100.0, (0, 50, -10, 30), leaves_mm),),
     )
     plan = through_dicom(Plan("L", Modality.PHOTON, 1, (beam,)), tmp_path)
-    dose = PlanDose(plan, load_machine("generic-6mv"), water())
+    dose = FinalDose(plan, load_machine("generic-6mv"), water())
 
     def at(along_x, along_y, height=0.0):
         return dose_at(dose, ISOCENTER + along_x * x + along_y * y + height * source)
@@ -96,7 +97,7 @@ def test_a_spot_lands_where_iec_61217_says(gantry, collimator, couch, position, 
     geometry = BeamGeometry((0.0, 0.0, 0.0), gantry, collimator, couch, position)
     beam = ProtonBeam(name="spot", geometry=geometry, sad_mm=machine.sad_mm, layers=(layer,))
     medium = water()
-    dose = PlanDose(through_dicom(Plan("spot", Modality.PROTON, 1, (beam,)), tmp_path), machine, medium)
+    dose = FinalDose(through_dicom(Plan("spot", Modality.PROTON, 1, (beam,)), tmp_path), machine, medium)
     values = dose.in_region(Region.of(medium.grid)).values
     k, j, i = np.unravel_index(values.argmax(), values.shape)
     peak_mm = np.array([medium.grid.x_mm[i], medium.grid.y_mm[j], medium.grid.z_mm[k]])
@@ -108,7 +109,7 @@ def test_an_anterior_isocentre_shift_moves_the_dose_to_smaller_y():
     beam = PhotonBeam(
         name="", geometry=BeamGeometry((0.0, 0.0, 0.0), 90), segments=(Segment(100.0, (-10, 10, -10, 10)),)
     )
-    dose = PlanDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-6mv"), water())
+    dose = FinalDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-6mv"), water())
     grid = Grid(np.array([0.0, 1]), np.arange(-40.0, 41), np.array([0.0, 1]))
     profile = dose.in_region(Region.of(grid), (0.0, -8.0, 0.0)).values[0, :, 0]
     assert grid.y_mm[profile > profile.max() / 2].mean() == pytest.approx(-8, abs=0.5)

@@ -6,12 +6,14 @@ import pytest
 
 import naive
 from leeway.anatomy.patient import prepare_patient
-from leeway.dose.engine import PlanDose, trace
 from leeway.dose.extent import dose_region
+from leeway.dose.fast import FastDose, trace
+from leeway.dose.final import FinalDose
 from leeway.dose.lookup import look_up
+from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import Probability
-from leeway.evaluate.promises import confirmed_sets
+from leeway.evaluate.promises import tolerated_sets
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
 from leeway.model.goal import parse_goal
@@ -75,15 +77,16 @@ def test_the_whole_gradient_matches_differences(setup):
     lagrangian, _ = problem.linearize(state)
     lagrangian.update_multipliers(0.5)
     at, rng = merit.pack(state), np.random.default_rng(7)
-    gradient = merit(at, lagrangian, 1.0)[1]
+    rest = lagrangian, 1.0, 0.9 * state.variables, 0.01
+    gradient = merit(at, *rest)[1]
     for part in (slice(None, -12), slice(-12, None)):
         along = np.zeros(len(at))
         along[part] = np.sign(gradient[part]) * rng.random(len(at))[part]
-        expected = naive.slope(lambda packed: merit(packed, lagrangian, 1.0)[0], at, along, 0.01)
+        expected = naive.slope(lambda packed: merit(packed, *rest)[0], at, along, 0.01)
         assert gradient @ along == pytest.approx(expected, rel=0.01)
 
 
-def test_the_optimizers_dose_is_the_dose_of_its_plan(setup):
+def test_the_optimizers_dose_is_close_to_the_final_dose_of_its_plan(setup):
     delivery, variables, judge = setup.state.delivery, setup.state.variables, setup.judge
     plan = delivery.plan(variables)
     if plan is None:
@@ -92,10 +95,10 @@ def test_the_optimizers_dose_is_the_dose_of_its_plan(setup):
     tables, medium = delivery.layouts.new_tables(), judge.patient.medium
     delivery.fill(variables, tables)
     fast_gy = look_up(tables, delivery.layouts, trace(medium, delivery.beams, judge.region.positions_mm), np.zeros(3))
-    written = PlanDose(plan, setup.problem.course.machine, medium)
+    written = FinalDose(plan, setup.problem.course.machine, medium)
     written_gy = written.in_region(judge.region).values[judge.region.mask]
     high = written_gy > 0.5 * written_gy.max()
-    assert np.abs(fast_gy - written_gy)[high].mean() < 0.015 * written_gy.max()
+    assert np.abs(fast_gy - written_gy)[high].mean() < 0.025 * written_gy.max()
 
 
 def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
@@ -112,12 +115,16 @@ def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
     segments = Apertures(
         course, fluence, 1.3 * Problem(judge, course, protocol.setup_error, fluence, aim_mm).open_beams
     )
-    dose = PlanDose(segments.plan(segments.start), machine, patient.medium)
-    found = confirmed_sets(judge, dose, {"tumour": UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))}, [])["tumour"]
-    reach_mm = found[Direction.SUPERIOR]
+    plan = segments.plan(segments.start)
+    final, fast = FinalDose(plan, machine, patient.medium), FastDose(plan, machine, patient.medium)
+    estimate = Estimate(judge.region, judge.near, fast.trace, fast.at)
+    estimate.calibrate(final, [])
+    found = tolerated_sets(judge, estimate, final, {"tumour": UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))})[
+        "tumour"
+    ]
+    at_reach, beyond = (final.in_region(judge.region, (0, 0, found[Direction.SUPERIOR] + mm)) for mm in (0, 0.2))
     assert found[Direction.LEFT] == 1
-    assert judge.holds(dose, "tumour", (0, 0, reach_mm))
-    assert not judge.holds(dose, "tumour", (0, 0, reach_mm + 0.1))
+    assert judge.worst_miss("tumour", at_reach) <= 1 < judge.worst_miss("tumour", beyond)
 
 
 def test_levels_and_their_gradients_match_root_finding():

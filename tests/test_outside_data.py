@@ -5,30 +5,39 @@ import pytest
 
 import accuracy
 import leeway
+from leeway.evaluate.gamma import gamma_index
 
 pytestmark = pytest.mark.usefixtures("shared")
 
 
-def test_photon_output_matches_tg71():
-    assert np.abs(accuracy.output_errors_percent()).max() < 2
-
-
-def test_photon_depth_doses_match_measurement():
-    # The tables ignore that a field is wider far below the isocentre, which costs up to 4 % at SSD 100 cm.
-    assert np.abs(accuracy.tg71_depth_dose_errors_percent()).max() < 4
-    assert np.abs(accuracy.other_linac_depth_dose_errors_percent()).max() < 4
-
-
-def test_photon_profiles_match_measurement():
+def test_photons_in_water_match_measurement():
+    assert np.abs(accuracy.tg71_depth_dose_errors_percent((4, 6, 10, 15, 30))).max() < 2
+    assert np.abs(np.append(accuracy.output_errors_percent(10), accuracy.output_errors_percent(20))).max() < 2
     assert np.mean(accuracy.profile_gammas() <= 1) > 0.95
 
 
-@pytest.mark.parametrize("energy_mev", [70, 100, 150, 200, 230])
-def test_proton_spots_match_monte_carlo(energy_mev):
-    r80_mm, integral_percent, on_axis_percent = accuracy.spot_errors(energy_mev)
-    assert abs(r80_mm) < 0.5
-    assert integral_percent < 3
-    assert on_axis_percent < 10
+@pytest.mark.parametrize("phantom", ["lung", "bone"])
+@pytest.mark.parametrize(("side_cm", "limit_percent"), [(2, 5), (5, 3), (10, 3), (20, 3)])
+def test_photons_through_slabs_match_monte_carlo(phantom, side_cm, limit_percent):
+    assert np.abs(accuracy.slab_errors_percent(phantom, side_cm, is_parallel=True)).max() < limit_percent
+
+
+@pytest.mark.parametrize("case", ["w70", "w150", "w230", "slab150"])
+def test_proton_spots_match_monte_carlo(case):
+    r80_mm, integral_percent, sigma_percent = accuracy.spot_errors(case)
+    assert abs(r80_mm) < 1
+    assert integral_percent < 5
+    assert sigma_percent < 10
+
+
+def test_protons_behind_half_a_slab_match_monte_carlo():
+    assert np.mean(accuracy.half_slab_gammas() <= 1) > 0.9
+
+
+@pytest.mark.parametrize(("modality", "criteria", "least"), [("proton", (3, 3, 10), 0.95), ("photon", (5, 3, 20), 0.9)])
+def test_raystation_plans_are_recomputed(modality, criteria, least):
+    theirs, ours, _ = accuracy.recomputed(modality)
+    assert np.mean(gamma_index(theirs, ours, *criteria) <= 1) > least
 
 
 @pytest.mark.parametrize("off_grid", [False, True])

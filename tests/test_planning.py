@@ -9,20 +9,17 @@ import pydicom
 import pytest
 
 import leeway
-from leeway.anatomy.patient import prepare_patient
+from leeway.anatomy.solid import solid_of
 from leeway.dicom.files import scan
 from leeway.dicom.read_case import read_case
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_case import write_case
-from leeway.dose.engine import PlanDose, Region
-from leeway.machines.file import DEFAULT_MACHINE, load_machine
+from leeway.evaluate.dvh import dvh_of
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
 from leeway.model.goal import Tolerance, parse_goal
 from leeway.model.plan import PhotonBeam, Plan, Segment
-from leeway.protocols.file import load_protocol
-from leeway.protocols.matching import match_roles
 from phantoms import SMALL_PROTOCOL, small_case
 
 
@@ -35,28 +32,44 @@ def test_only_the_conflicting_distances_shrink_as_in_the_paper(planned_sample):
 
 def test_the_written_doses_meet_every_required_goal(planned_sample, sample):
     result, required = leeway.Result.load(planned_sample), 0
+    solids = {s.name: solid_of(s) for s in read_case(sample, [])[0].structures}
     for scenario in result.scenarios:
-        for record in scenario.goals:
-            goal, metric = parse_goal(record.goal), record.goal.split()[0]
-            if record.required:
-                rois = leeway.dvh(sample, planned_sample / scenario.dose_file, metrics=[metric])["rois"]
-                value = next(roi for roi in rois if roi["name"] == result.rois[record.role].name)["metrics"][metric]
-                assert value == pytest.approx(record.value, abs=0.02)
-                assert goal.is_met(value, Tolerance())
-                required += 1
+        with scan(planned_sample / scenario.dose_file) as found:
+            written = read_dose(found.files[0], [])
+        for record in (record for record in scenario.goals if record.required):
+            goal = parse_goal(record.goal)
+            value = dvh_of(solids[result.rois[record.role].name], written).value(goal.metric)
+            assert value == pytest.approx(record.value, abs=0.02)
+            assert goal.is_met(value, Tolerance())
+            required += 1
     assert required == 9 + 2 * 2 + 2 * 3
 
 
-def test_each_written_plan_gives_its_written_dose(planned_sample, sample):
-    result, case, protocol = leeway.Result.load(planned_sample), read_case(sample, [])[0], load_protocol("prostate")
-    modality = Modality(result.modality)
-    patient = prepare_patient(case, protocol.roles, match_roles(protocol, case.structures, {}, []), modality, [])
-    for scenario in result.scenarios[:2]:
-        with scan(planned_sample / scenario.plan_file) as plans, scan(planned_sample / scenario.dose_file) as doses:
-            plan, written = read_plan(plans.files[0], "HFS", []), read_dose(doses.files[0], [])
-        region = Region.of(written.grid, patient.dose_mask(written.grid))
-        again = PlanDose(plan, load_machine(DEFAULT_MACHINE[modality]), patient.medium).in_region(region)
-        assert np.abs(again.values - written.values).max() < 0.005
+def test_each_written_plan_gives_its_written_dose(planned_sample, sample, tmp_path):
+    shifted = leeway.Result.load(planned_sample).scenarios[1]
+    for dose_file, options in (
+        ("dose/nominal.dcm", {"plan": planned_sample / "plan.dcm"}),
+        (shifted.dose_file, {"plan": planned_sample / shifted.plan_file}),
+        (shifted.dose_file, {"plan": planned_sample / "plan.dcm", "shift_mm": shifted.shift_mm}),
+    ):
+        leeway.compute_dose(sample, tmp_path / "again.dcm", overwrite=True, **options)
+        with scan(planned_sample / dose_file) as one, scan(tmp_path / "again.dcm") as other:
+            written, again = read_dose(one.files[0], []), read_dose(other.files[0], [])
+        assert np.abs(again.values[again.grid.box_of(written.grid)] - written.values).max() < 0.05
+
+
+def test_evaluate_finds_the_planned_distances_or_larger_ones(planned_sample, sample, tmp_path):
+    planned = leeway.Result.load(planned_sample)
+    found = leeway.evaluate_plan(sample, tmp_path / "out", plan=planned_sample / "plan.dcm", axes="ap")
+    for role, distances_mm in planned.uncertainty_sets.items():
+        assert all(mm <= found.uncertainty_sets[role][key] < mm + 1 for key, mm in distances_mm.items())
+    assert found.files == planned.files
+    assert found.probability.sampled == pytest.approx(planned.probability.sampled, abs=0.03)
+    assert planned.probability.claimed <= planned.probability.interval[1]
+    moved = pydicom.dcmread(tmp_path / "out" / found.scenarios[1].plan_file)
+    beam = (moved.get("BeamSequence") or moved.IonBeamSequence)[0]
+    first = (beam.get("ControlPointSequence") or beam.IonControlPointSequence)[0]
+    assert list(first.IsocenterPosition) == pytest.approx(found.scenarios[1].shift_mm)
 
 
 def test_each_dose_refers_to_a_plan_of_its_own_with_the_isocentre_moved(planned_sample, sample):

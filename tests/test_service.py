@@ -22,7 +22,7 @@ from leeway.dicom.write_case import write_case
 from leeway.model.network import is_loopback
 from leeway.v1 import job_pb2, protocol_pb2
 from leeway.v1 import service_pb2 as wire
-from phantoms import SMALL_PROTOCOL, dose_gy, small_case
+from phantoms import QUICK_PROTOCOL, dose_gy, small_case
 from servers import ROOT, Server, flaky_link, free_port, run
 
 
@@ -136,6 +136,31 @@ def test_a_protocol_can_be_a_message(server, small_folder):
     assert (result.fractions, result.uncertainty_sets["gtv"].anterior_mm) == (3, 2.5)
 
 
+def test_dose_and_evaluate_are_jobs_too(server, small_folder, planned_small, tmp_path):
+    files = {path.name: path.read_bytes() for path in small_folder.glob("*.dcm")}
+    plans = {name: (planned_small / name).read_bytes() for name in ("plan.dcm", "shifted-plans/cord-anterior.dcm")}
+    upload_id, protocol = (
+        server.upload_bytes(files | plans),
+        job_pb2.TextFile(content=(small_folder / "small.toml").read_bytes()),
+    )
+    dose, evaluated, unclear = (
+        server.ended(
+            server.stub.SubmitJob(wire.SubmitJobRequest(upload_id=upload_id, task=job_pb2.Task(**task))).job.job_id
+        )
+        for task in (
+            {"dose": job_pb2.DoseTask(plan_name="plan.dcm")},
+            {"evaluate": job_pb2.EvaluateTask(plan_name="plan.dcm", protocol_file=protocol)},
+            {"dose": job_pb2.DoseTask()},
+        )
+    )
+    (tmp_path / "dose.dcm").write_bytes(*server.download(dose.job_id, file_name=dose.dose_result.dose_file).values())
+    assert dose_gy(tmp_path / "dose.dcm").max() == pytest.approx(
+        dose_gy(planned_small / "dose/nominal.dcm").max(), abs=0.02
+    )
+    assert (evaluated.kind, evaluated.result.uncertainty_sets["tumour"].posterior_mm) == ("evaluate", 5)
+    assert "several plans" in unclear.failure.message
+
+
 def test_a_faulty_task_is_refused_at_once(server, small_folder):
     upload_id = server.upload_bytes({"notes": b"no DICOM"})
     for task, message in [
@@ -229,7 +254,7 @@ def test_bad_input_through_the_client_is_as_on_the_command_line(server, small_fo
 def test_twenty_clients_at_once_each_get_their_own_results(server, tmp_path):
     def plan(number):
         write_case(small_case(), f"PATIENT-{number}", tmp_path / f"case{number}")
-        (tmp_path / f"{number}.toml").write_text(SMALL_PROTOCOL.replace("fractions = 10", f"fractions = {number + 1}"))
+        (tmp_path / f"{number}.toml").write_text(QUICK_PROTOCOL.replace("fractions = 10", f"fractions = {number + 1}"))
         with Client(server.address) as client:
             result = client.plan(
                 tmp_path / f"case{number}", tmp_path / f"out{number}", protocol=tmp_path / f"{number}.toml"

@@ -1,5 +1,6 @@
 """Servers, workers and disks that fail under a job."""
 
+import os
 import shutil
 import signal
 import sqlite3
@@ -94,12 +95,12 @@ def test_cancel_frees_the_cpu_and_a_full_queue_is_refused(server, sample):
 
 
 def test_old_jobs_expire_and_a_stop_leaves_no_process(tmp_path):
-    with Server(tmp_path / "data", "--keep-days", 2 / 86400) as server:
+    with Server(tmp_path / "data", "--keep-days", 2 / 86400, start_new_session=True) as server:
         job_id = server.ended(server.submit(server.upload_bytes({"notes": b"no DICOM"}), "a request by name")).job_id
         eventually(lambda: f"job {job_id}: expired" in server.log, 20)
         assert not server.stub.ListJobs(wire.ListJobsRequest()).jobs
         children = server.descendants()
-        server.process.terminate()
+        os.killpg(server.process.pid, signal.SIGINT)  # as Ctrl-C does
         assert server.process.wait(30) == 0
         eventually(lambda: all(map(is_gone, children)), 10)
         assert "Traceback" not in server.log

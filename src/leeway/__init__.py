@@ -8,12 +8,23 @@ from typing import TYPE_CHECKING
 from leeway.model.about import VERSION as __version__  # noqa: N811
 from leeway.model.errors import InputError
 from leeway.model.progress import Progress
-from leeway.workflows.api import demo, dvh, inspect, plan
+from leeway.workflows.api import compute_dose, demo, dvh, evaluate_plan, inspect, plan
 
 if TYPE_CHECKING:
     from leeway.model.result import Result
 
-__all__ = ["InputError", "Progress", "Result", "__version__", "demo", "dvh", "inspect", "plan"]
+__all__ = [
+    "InputError",
+    "Progress",
+    "Result",
+    "__version__",
+    "compute_dose",
+    "demo",
+    "dvh",
+    "evaluate_plan",
+    "inspect",
+    "plan",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -37,20 +37,30 @@ STOPPING_POWER = Calibration((-999, -90, -45, 0, 100, 350, 3000), (0.001, 0.95, 
 
 
 def medium_of(
-    ct_hu: Volume, body: Structure, structures: Sequence[Structure], grid: Grid, modality: Modality, warnings: list[str]
+    ct_hu: Volume | None,
+    body: Structure,
+    structures: Sequence[Structure],
+    grid: Grid,
+    modality: Modality,
+    warnings: list[str],
+    curve: Calibration | None = None,
 ) -> Volume:
     """Water-equivalent mm per mm on a planning grid: density for photons, stopping power for protons.
 
-    Outside the body is vacuum, except in ROIs with a density override.
+    Outside the body is vacuum, except in ROIs with a density override. Without a CT, the body is water.
     """
     overridden = _overridden(structures, warnings)
-    calibration = MASS_DENSITY if modality is Modality.PHOTON else STOPPING_POWER
-    values = _averaged(ct_hu, body, calibration, grid, warnings)
+    if ct_hu is None:
+        values = partial_volumes(solid_of(body), grid).astype(np.float32)
+    else:
+        usual = MASS_DENSITY if modality is Modality.PHOTON else STOPPING_POWER
+        values = _averaged(ct_hu, body, curve or usual, grid, warnings)
     # The smaller ROI wins where two overlap, as an insert does in a phantom.
     for solid, structure in sorted(((solid_of(s), s) for s in overridden), key=lambda pair: -pair[0].volume_cc):
         value = _override(structure, modality)
         share = partial_volumes(solid, grid)
-        values += share * (value - values)
+        # Beside the body is vacuum, so its own override leaves nothing of what was there.
+        values[:] = share * value + (1 - share) * values * (structure.name != body.name)
         quantity = "density" if modality is Modality.PHOTON else "stopping power"
         warnings.append(f'The structure set overrides the CT in "{structure.name}": relative {quantity} {value:.3g}.')
     return Volume(grid, values)

@@ -1,12 +1,12 @@
 """A case made ready for planning: the medium, a solid for each role, and the grid that gets a dose."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from leeway.anatomy.density import medium_of
+from leeway.anatomy.density import Calibration, medium_of
 from leeway.anatomy.outline import outline_body
 from leeway.anatomy.polygons import slab_reach_mm
 from leeway.anatomy.solid import Solid, solid_of
@@ -50,22 +50,42 @@ class Patient:
 
     def dose_mask(self, grid: Grid) -> Mask:
         """On a part of the medium's grid: the voxels that interpolation inside any ROI reads."""
-        first = np.rint((grid.origin_mm - self.medium.grid.origin_mm) / GRID_SPACING_MM).astype(int)[::-1]
-        box = tuple(slice(start, start + size) for start, size in zip(first, grid.shape, strict=True))
-        return ndimage.maximum_filter(self.tissue[box], size=3)
+        return ndimage.maximum_filter(self.tissue[self.medium.grid.box_of(grid)], size=3)
 
 
 def prepare_patient(
-    case: Case, roles: tuple[Role, ...], matched: Mapping[str, Structure], modality: Modality, warnings: list[str]
+    case: Case,
+    roles: tuple[Role, ...],
+    matched: Mapping[str, Structure],
+    modality: Modality,
+    warnings: list[str],
+    curve: Calibration | None = None,
 ) -> Patient:
     if BODY not in matched:
         warnings.append("No ROI plays the body, so it was outlined from the CT. Check the outline in the report.")
         matched = {**matched, BODY: outline_body(case.ct_hu, case.patient_position, warnings)}
-    matched = {role: _with_gaps_noted(structure, role == BODY, warnings) for role, structure in matched.items()}
     for role in roles:
         if role.name in matched:
             _check_inside_ct(role, matched[role.name], case.ct_hu.grid, warnings)
-    overridden = [s for s in case.structures if s.has_override and not s.is_empty]
+    return _patient(case.ct_hu, case.structures, roles, matched, modality, warnings, curve)
+
+
+def water_patient(structures: Sequence[Structure], body: Structure, modality: Modality, warnings: list[str]) -> Patient:
+    """Without a CT: the body is water, apart from density overrides."""
+    return _patient(None, structures, (Role(BODY, ()),), {BODY: body}, modality, warnings, None)
+
+
+def _patient(
+    ct_hu: Volume | None,
+    structures: Sequence[Structure],
+    roles: tuple[Role, ...],
+    matched: Mapping[str, Structure],
+    modality: Modality,
+    warnings: list[str],
+    curve: Calibration | None,
+) -> Patient:
+    matched = {role: _with_gaps_noted(structure, role == BODY, warnings) for role, structure in matched.items()}
+    overridden = [s for s in structures if s.has_override and not s.is_empty]
     bounds_mm = np.vstack([structure.bounds_mm for structure in (*matched.values(), *overridden)])
     grid = _grid_around(bounds_mm)
     rois = {r.name: Roi(r, matched[r.name], solid_of(matched[r.name])) for r in roles if r.name in matched}
@@ -80,7 +100,7 @@ def prepare_patient(
             _check_inside_body(
                 roi, rois[BODY], float(np.maximum(share - body_share[box], 0).sum() / share.sum()), warnings
             )
-    return Patient(medium_of(case.ct_hu, matched[BODY], case.structures, grid, modality, warnings), tissue, rois)
+    return Patient(medium_of(ct_hu, matched[BODY], structures, grid, modality, warnings, curve), tissue, rois)
 
 
 def _with_gaps_noted(structure: Structure, is_body: bool, warnings: list[str]) -> Structure:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from leeway.cli import exit_codes, planning, reading, serving
+from leeway.cli import commissioning, exit_codes, planning, reading, serving
 from leeway.cli.console import print_error
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.errors import InputError, ServiceError
@@ -26,10 +26,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(planning.plan, planning.demo, reading.inspect, reading.dvh, planning.cohort),
+    *(planning.plan, planning.demo, planning.evaluate, planning.dose, reading.inspect, reading.dvh, planning.cohort),
     *(serving.serve, planning.submit, serving.health, serving.receive, serving.send),
 ):
     app.command()(command)
+app.add_typer(commissioning.app, name="commission")
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,5 +1,6 @@
 """Printing. Names from users' files stay text: no markup is read in them, and no control character gets through."""
 
+import logging
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,14 @@ def console(stderr: bool = False) -> Console:
     return Console(
         stderr=stderr, markup=False, highlight=False, emoji=False, width=None if is_terminal else _WIDTH_IN_FILES
     )
+
+
+def start_logging(level: int) -> None:
+    """Only Leeway's own messages, which name jobs and never patients."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.getLogger("leeway").addHandler(handler)
+    logging.getLogger("leeway").setLevel(level)
 
 
 def plain(text: str, style: str = "") -> Text:

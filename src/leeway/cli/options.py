@@ -26,6 +26,7 @@ AxesOption = Annotated[
 MachineOption = Annotated[
     str | None, typer.Option(metavar="NAME|FILE", help="generic-6mv, generic-proton, or a TOML file.")
 ]
+PlanFile = Annotated[Path | None, typer.Option(metavar="FILE", help="The RTPLAN. Default: the one in CASE.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in OUT.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 

@@ -1,5 +1,6 @@
-"""The commands that make plans: here, on a server, or for a whole cohort."""
+"""The commands that make plans and doses: here, on a server, or for a whole cohort."""
 
+import logging
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,9 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from leeway.cli import exit_codes, options
-from leeway.cli.console import print_line
+from leeway.cli.console import print_line, print_warnings, start_logging
 from leeway.cli.progress import progress_display
+from leeway.model.about import DISCLAIMER
 from leeway.model.choices import DEFAULT_PROTOCOL
+from leeway.model.errors import InputError
 from leeway.model.network import TlsFiles
 from leeway.workflows import api
 
@@ -55,6 +58,69 @@ def demo(
     with progress_display() as watcher:
         result = api.demo(out, modality=modality, axes=axes, overwrite=overwrite, progress=watcher)
     _finish(result, out)
+
+
+def evaluate(
+    case: options.Case,
+    out: options.Out,
+    plan: options.PlanFile = None,
+    protocol: options.ProtocolOption = DEFAULT_PROTOCOL,
+    roi: options.Rois = None,
+    axes: options.AxesOption = None,
+    machine: options.MachineOption = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find how far an existing plan can shift before a goal breaks."""
+    rois = options.roles_of(roi)
+    with progress_display() as watcher:
+        result = api.evaluate_plan(
+            case,
+            out,
+            plan=plan,
+            protocol=protocol,
+            rois=rois,
+            axes=axes,
+            machine=machine,
+            overwrite=overwrite,
+            progress=watcher,
+        )
+    _finish(result, out)
+
+
+def dose(
+    case: options.Case,
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="The RTDOSE to write.")],
+    plan: options.PlanFile = None,
+    shift: Annotated[
+        str, typer.Option(metavar="X,Y,Z", help="Move the isocentre, in mm: left, posterior, superior.")
+    ] = "0,0,0",
+    no_ct: Annotated[bool, typer.Option("--no-ct", help="Take the body as water, with any density overrides.")] = False,
+    physical: Annotated[
+        bool, typer.Option("--physical", help="For protons: do not weight the dose by the RBE.")
+    ] = False,
+    machine: options.MachineOption = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
+) -> None:
+    """Compute the dose of an existing plan."""
+    try:
+        x_mm, y_mm, z_mm = map(float, shift.split(","))
+    except ValueError:
+        raise InputError(
+            f'Cannot read --shift "{shift}". Write three numbers in mm, such as --shift 0,-5.5,0.'
+        ) from None
+    found = api.compute_dose(
+        case,
+        out,
+        plan=plan,
+        shift_mm=(x_mm, y_mm, z_mm),
+        use_ct=not no_ct,
+        physical=physical,
+        machine=machine,
+        overwrite=overwrite,
+    )
+    print_warnings(found["warnings"])
+    print_line(f"Wrote {out}: up to {found['max_gy']:.4g} Gy, with the beam model {found['machine']}.")
+    print_line(DISCLAIMER, "dim")
 
 
 def submit(
@@ -114,6 +180,7 @@ def cohort(
     from leeway.report.cohort import PLOT_FILE, TABLE_FILE
     from leeway.workflows.cohort import plan_cohort
 
+    start_logging(logging.WARNING)
     chosen = api.plan_options(modality, protocol, options.roles_of(roi), axes, machine)
     cluster = ClusterSettings(scheduler, TlsFiles(scheduler_cert, scheduler_key, scheduler_ca), workers)
     statuses = [row.status for row in plan_cohort(root, out, chosen, cluster, _print_row)]

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from leeway.cli import options
-from leeway.cli.console import print_line, print_warnings
+from leeway.cli.console import print_line, print_warnings, start_logging
 from leeway.model.network import LOOPBACK, TlsFiles
 
 _log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def serve(
     settings = ServerSettings(
         host, port, data, limits, cluster, TlsFiles(tls_cert, tls_key), options.token_of(token_file)
     )
-    _start_logging()
+    start_logging(logging.INFO)
     server.serve(settings)
 
 
@@ -76,7 +76,7 @@ def receive(
     """Be a DICOM storage node, until stopped."""
     from leeway.dicom.receive import NodeSettings, storage_node
 
-    _start_logging()
+    start_logging(logging.INFO)
     with storage_node(
         folder, NodeSettings(host, port, title, tuple(allow or ()), TlsFiles(tls_cert, tls_key, tls_ca))
     ) as address:
@@ -101,11 +101,3 @@ def send(
         print_warnings([f"{path} was stored with {warning}."] if warning else [])
 
     print_line(f"{to} stored {send_result(out, to, title, TlsFiles(tls_cert, tls_key, tls_ca), on_stored)} files.")
-
-
-def _start_logging() -> None:
-    """Only Leeway's own messages, which name jobs and never patients."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logging.getLogger("leeway").addHandler(handler)
-    logging.getLogger("leeway").setLevel(logging.INFO)

@@ -64,6 +64,7 @@ class Client:
         `InputError`, and a fault of the server or the network `ServiceError`. An exception from `progress`, or Ctrl-C,
         cancels the job.
         """
+        rois = {str(role): str(name or "") for role, name in (rois or {}).items()}
         task = job_pb2.PlanTask(
             modality=to_message(choice(Modality, modality)), axes=to_message(choice(Axes, axes)), rois=rois
         )
@@ -103,7 +104,7 @@ class Client:
         try:
             send_files(link, upload_id, files, lambda share: watcher(Progress("Uploading", share * _UPLOAD_SHARE)))
             request = wire.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), upload_id=upload_id, task=task)
-            job = link.call(link.stub.SubmitJob, request).job
+            job = self._submit(request)
         finally:
             self._in_passing(link.stub.DeleteUpload, wire.DeleteUploadRequest(upload_id=upload_id))
         try:
@@ -119,6 +120,17 @@ class Client:
             raise ServiceError(f"{fault} To pick the job up later, add --request-id {request.request_id}") from None
         except BaseException:
             self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job.job_id))
+            raise
+
+    def _submit(self, request: wire.SubmitJobRequest) -> job_pb2.Job:
+        link = self._link
+        try:
+            return link.call(link.stub.SubmitJob, request).job
+        except (KeyboardInterrupt, SystemExit):
+            # The server may have taken the job. Asking again names it, so that it can be cancelled.
+            with suppress(grpc.RpcError):
+                job_id = link.once(link.stub.SubmitJob, request, 3 * _PARTING_CALL_S).job.job_id
+                self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job_id))
             raise
 
     def _wait(self, job: job_pb2.Job, watcher: Watcher) -> job_pb2.Job:
@@ -173,4 +185,6 @@ def _check_success(job: job_pb2.Job, case: Path) -> None:
     if job.failure.cause == job_pb2.FAILURE_CAUSE_BAD_INPUT:
         raise InputError(job.failure.message.replace('"the upload"', f'"{case}"'))
     if job.state != job_pb2.JOB_STATE_SUCCEEDED:
-        raise ServiceError(f"Job {job.job_id} failed. {job.failure.message}")
+        raise ServiceError(
+            f"Job {job.job_id} failed. {job.failure.message} A new try needs a new request id, if you gave one."
+        )

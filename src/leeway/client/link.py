@@ -19,7 +19,7 @@ _CALL_TIMEOUT_S = 120.0
 _FIRST_CONTACT_S = 5.0
 _RETRY_EVERY_S = 0.5
 _PASSING = (StatusCode.UNAVAILABLE, StatusCode.DEADLINE_EXCEEDED, StatusCode.CANCELLED)
-_USERS_TO_MEND = (StatusCode.INVALID_ARGUMENT, StatusCode.ALREADY_EXISTS, StatusCode.DATA_LOSS)
+_USERS_TO_MEND = (StatusCode.INVALID_ARGUMENT, StatusCode.ALREADY_EXISTS)
 _OPTIONS = (
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 2000),
@@ -78,7 +78,7 @@ class Link:
                 return answer
 
     def _explained(self, code: StatusCode, details: str) -> Exception:
-        if code in _USERS_TO_MEND:
+        if code in _USERS_TO_MEND or (code is StatusCode.DATA_LOSS and "server's copy" not in details):
             return InputError(details)
         if code is StatusCode.UNAUTHENTICATED:
             return InputError(
@@ -91,7 +91,7 @@ class Link:
                 f"The server {self._server} has not answered for {self._patience_s:g} s. Check that it is running."
             )
         return ServiceError(
-            f"Cannot reach a Leeway server at {self._server} ({details.rpartition('last error: ')[2][:200]}). "
+            f"Cannot reach a Leeway server at {self._server} ({details.rpartition(': ')[2].strip(' .')[:120]}). "
             "Check that it "
             "is running. If it uses TLS, give the authority of its certificate with --tls-ca."
         )

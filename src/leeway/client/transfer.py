@@ -1,5 +1,6 @@
 """Sending a case and fetching results, each picking up where a dropped connection left off."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
@@ -12,7 +13,7 @@ from leeway.v1 import service_pb2 as wire
 from leeway.v1.job_pb2 import Job, ResultFile
 
 _CHUNK_BYTES = 1024**2
-_LONGEST_LABEL = 100
+_LONGEST_LABEL = 255
 OnShare = Callable[[float], None]
 
 
@@ -39,14 +40,20 @@ def case_files(case: Path, limits: wire.Limits) -> list[tuple[Path, wire.UploadF
         return [
             (
                 p,
-                wire.UploadFile(
-                    name=label_of(p, root)[-_LONGEST_LABEL:], size_bytes=p.stat().st_size, sha256=sha256_of(p)
-                ),
+                wire.UploadFile(name=_shortened(label_of(p, root)), size_bytes=p.stat().st_size, sha256=sha256_of(p)),
             )
             for p in paths
         ]
     except OSError as cause:
         raise InputError(f'Cannot open "{cause.filename or case}": {cause.strerror}. Check the path.') from None
+
+
+def _shortened(label: str) -> str:
+    """Files of one folder must stay in one folder, by which an earlier result is recognized."""
+    if len(label) <= _LONGEST_LABEL:
+        return label
+    parts = (part if len(part) <= 24 else f"{part[:15]}-{zlib.crc32(part.encode()):08x}" for part in label.split("/"))
+    return "/".join(parts)[-_LONGEST_LABEL:]
 
 
 def send_files(link: Link, upload_id: str, files: Sequence[tuple[Path, wire.UploadFile]], on_share: OnShare) -> None:

@@ -1,7 +1,9 @@
 """Starting an embedded Dask cluster, or reaching a scheduler."""
 
 import logging
+import signal
 import ssl
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -65,21 +67,34 @@ def connector(settings: ClusterSettings, scratch: Path) -> Iterator[Callable[[],
         return
     with (
         dask.config.set(_EMBEDDED),
-        LocalCluster(
-            n_workers=settings.workers or max(cpu_count() // _CORES_PER_WORKER, 1),
-            threads_per_worker=1,
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False},
-            # Whoever can talk to Dask can run code. Throwaway keys shut out the other users of this computer.
-            security=True,
-            memory_limit=0,
-            local_directory=str(scratch),
-            silence_logs=logging.CRITICAL,
+        _started_deaf_to_interrupts(
+            lambda: LocalCluster(
+                n_workers=settings.workers or max(cpu_count() // _CORES_PER_WORKER, 1),
+                threads_per_worker=1,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                worker_dashboard_address=None,
+                scheduler_kwargs={"dashboard": False},
+                # Whoever can talk to Dask can run code. Throwaway keys shut out the other users of this computer.
+                security=True,
+                memory_limit=0,
+                local_directory=str(scratch),
+                silence_logs=logging.CRITICAL,
+            )
         ) as cluster,
     ):
         yield lambda: _client(cluster.scheduler_address, cluster.security)
+
+
+def _started_deaf_to_interrupts(start: Callable[[], LocalCluster]) -> LocalCluster:
+    """A terminal sends Ctrl-C to the workers too, but they are this process's to stop. They inherit the deafness."""
+    if threading.current_thread() is not threading.main_thread():
+        return start()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        return start()
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _remote(settings: ClusterSettings) -> tuple[str, Security]:

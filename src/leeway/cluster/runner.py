@@ -62,6 +62,7 @@ class Runner:
         self._connect, self._lock = connect, threading.Lock()
         self._topic = f"leeway-{secrets.token_hex(8)}"
         self._client: Client | None = None
+        self._has_slots = True
         self._attempts: dict[str, _Attempt] = {}
 
     def slots_by_host(self) -> Counter[str]:
@@ -71,6 +72,14 @@ class Runner:
             client = self.connected()
             for address, threads in client.sync(client.scheduler.ncores, callback_timeout=10).items():
                 slots[address.partition("://")[2].rpartition(":")[0].strip("[]")] += threads
+        return slots
+
+    def count_slots(self) -> int:
+        """Also says so when the cluster loses its last worker, since jobs then wait without end."""
+        slots, had_slots = self.slots_by_host().total(), self._has_slots
+        self._has_slots = slots > 0
+        if had_slots and not slots:
+            _log.warning("the cluster has no worker; jobs wait until one joins")
         return slots
 
     def run(self, assignment: Assignment, folder: Path) -> Failure | None:

@@ -81,11 +81,15 @@ class DicomFile:
 
 @dataclass
 class Inventory:
-    """`ignored` maps a file's name to the reason. `result_folders` hold earlier results of Leeway."""
+    """`ignored` maps a file's name to the reason, and `by_name` includes duplicates.
+
+    `result_folders` hold earlier results of Leeway.
+    """
 
     path: Path
     files: list[DicomFile] = field(default_factory=list)
     ignored: dict[str, str] = field(default_factory=dict)
+    by_name: dict[str, DicomFile] = field(default_factory=dict)
     result_folders: list[PurePosixPath] = field(default_factory=list)
 
     def of_kind(self, kind: Kind) -> list[DicomFile]:
@@ -105,6 +109,8 @@ def scan(path: Path) -> Iterator[Inventory]:
             raise InputError(f'"{path}" holds more than {MAX_FILES} files. Give the folder of one patient.')
         for name, size, opener in members:
             found = _identify(name, size, opener)
+            if not isinstance(found, str):
+                inventory.by_name[name] = found
             if isinstance(found, str):
                 inventory.ignored[name] = found
                 if PurePosixPath(name).name == "result.json" and _is_result_file(opener):

@@ -1,6 +1,7 @@
 """Telling the cases in a collection apart, however its folders are laid out."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,6 +18,7 @@ class FoundCase:
     patient_id: str
     files: list[Path] = field(default_factory=list)
     kinds: set[Kind | None] = field(default_factory=set)
+    fault: str = ""
 
     @property
     def is_whole(self) -> bool:
@@ -36,8 +38,13 @@ def find_cases(root: Path, skipped: Path) -> dict[str, FoundCase]:
     """
     by_folder: dict[Path, dict[str, FoundCase]] = {}
     zips = []
-    for path in _candidates(root, skipped):
-        if path.suffix.lower() == ".zip" or (not path.suffix and is_zip(path)):
+
+    def unreadable(error: OSError) -> None:
+        if Path(error.filename).name != "lost+found":
+            zips.append(FoundCase(Path(error.filename), "", fault=f"The folder cannot be opened: {error.strerror}."))
+
+    for path in _candidates(root, skipped, unreadable):
+        if path.suffix.lower() == ".zip" or (not path.suffix and os.access(path, os.R_OK) and is_zip(path)):
             zips.append(FoundCase(path, "", [path]))
         elif (seen := glance(path)) is not None and seen[0] is not Kind.DOSE:
             part = FoundCase(path.parent, seen[1], [path], {seen[0]})
@@ -54,9 +61,9 @@ def find_cases(root: Path, skipped: Path) -> dict[str, FoundCase]:
     return labelled
 
 
-def _candidates(root: Path, skipped: Path) -> Iterator[Path]:
+def _candidates(root: Path, skipped: Path, on_error: Callable[[OSError], None]) -> Iterator[Path]:
     """Without the plans of earlier results. A demo's result holds its case, which stays."""
-    for path in walk(root):
+    for path in walk(root, on_error):
         is_output = path.name == "plan.dcm" or path.parent.name == "shifted-plans"
         result_folder = path.parent if path.name == "plan.dcm" else path.parent.parent
         if not path.resolve().is_relative_to(skipped) and not (is_output and (result_folder / RESULT_FILE).is_file()):

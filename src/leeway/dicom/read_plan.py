@@ -1,5 +1,6 @@
 """Reading an RT Plan or RT Ion Plan: its treatment beams, with whatever in them is not modelled."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,7 +14,7 @@ from leeway.dicom.files import DicomFile
 from leeway.model.arrays import Floats, vector
 from leeway.model.choices import Modality
 from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
-from leeway.model.plan import Beam, Layer, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.plan import Beam, Layer, Motion, PhotonBeam, Plan, ProtonBeam, RangeShifter, Segment
 
 _CARRIED = ("NominalBeamEnergy", "GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle", "IsocenterPosition")
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "TableTopEccentricAngle", "GantryPitchAngle")
@@ -22,7 +23,6 @@ _ACCESSORIES = {
     "NumberOfCompensators": "a compensator",
     "NumberOfBoli": "a bolus",
     "NumberOfBlocks": "a block",
-    "NumberOfRangeShifters": "a range shifter",
     "NumberOfRangeModulators": "a range modulator",
 }
 _DEVICE_OF_TYPE = {"X": "X", "ASYMX": "X", "Y": "Y", "ASYMY": "Y", "MLCX": "MLCX"}
@@ -51,27 +51,32 @@ def read_plan(file: DicomFile, default_position: str, warnings: list[str]) -> Pl
             for setup in items(dataset, "PatientSetupSequence")
         }
         groups = items(dataset, "FractionGroupSequence")
-        metersets = {
-            number(reference, "ReferencedBeamNumber"): optional_number(reference, "BeamMeterset")
-            for group in groups
-            for reference in items(group, "ReferencedBeamSequence")
-        }
+        # For each beam's number: its meterset and number of fractions, in every group that gives it.
+        uses: dict[float, list[tuple[float | None, int | None]]] = {}
+        for group in groups:
+            for reference in items(group, "ReferencedBeamSequence"):
+                use = optional_number(reference, "BeamMeterset"), _fractions(group)
+                uses.setdefault(number(reference, "ReferencedBeamNumber"), []).append(use)
         beams = []
         for item in items(dataset, "IonBeamSequence" if is_ion else "BeamSequence"):
             if text(item, "TreatmentDeliveryType").upper() not in ("TREATMENT", "CONTINUATION", ""):
                 continue
             fallback = next(iter(positions.values())) if len(set(positions.values())) == 1 else ""
             position = positions.get(optional_number(item, "ReferencedPatientSetupNumber")) or fallback
-            beam = _beam(item, is_ion, position or default_position, metersets.get(number(item, "BeamNumber")))
-            beams.append(beam)
-        counts = [optional_number(group, "NumberOfFractionsPlanned") for group in groups]
-        fractions = int(counts[0]) if len(set(counts)) == 1 and counts[0] and counts[0] >= 1 else None
+            for meterset, count in uses.get(number(item, "BeamNumber"), [(None, None)]):
+                beam = _beam(item, is_ion, position or default_position, meterset)
+                beams.append(replace(beam, fractions=count) if len(groups) > 1 else beam)
+        fractions = _fractions(groups[0]) if len(groups) == 1 else None
         if len(groups) > 1:
-            fractions = None
-            listed = ", ".join("?" if count is None else f"{count:g}" for count in counts)
+            listed = ", ".join(str(_fractions(group) or "?") for group in groups)
             warnings.append(f'"{file.name}" has {len(groups)} fraction groups, of {listed} fractions.')
         modality = Modality.PROTON if is_ion else Modality.PHOTON
         return Plan(text(dataset, "RTPlanLabel"), modality, fractions, tuple(beams))
+
+
+def _fractions(group: Dataset) -> int | None:
+    count = optional_number(group, "NumberOfFractionsPlanned")
+    return int(count) if count and count >= 1 else None
 
 
 def _beam(item: Dataset, is_ion: bool, position: str, meterset: float | None) -> Beam:
@@ -109,8 +114,8 @@ def _beam(item: Dataset, is_ion: bool, position: str, meterset: float | None) ->
     else:
         beam = _photon_beam(item, points, states, meterset_per_weight, common)
     unmodelled = [*_unmodelled(item, points[0], is_ion), *beam.unmodelled]
-    if is_arc:
-        unmodelled.append("a gantry, collimator or couch that moves")
+    if is_arc and is_ion:
+        unmodelled.append("a proton arc")
     if meterset is None or (meterset and not final_weight):
         unmodelled.append("no meterset")
     return replace(beam, unmodelled=tuple(unmodelled))
@@ -124,6 +129,8 @@ def _carried_forward(points: list[Dataset]) -> Iterator[_State]:
         for keyword in _CARRIED:
             if (values := optional_numbers(point, keyword)) is not None:
                 state[keyword] = values
+        if turn := text(point, "GantryRotationDirection").upper():
+            state["turn"] = np.array([{"CW": 1.0, "CC": -1.0}.get(turn, 0.0)])
         for device in items(point, "BeamLimitingDevicePositionSequence"):
             if kind := _DEVICE_OF_TYPE.get(text(device, "RTBeamLimitingDeviceType").upper()):
                 state[kind] = numbers(device, "LeafJawPositions", None if kind == "MLCX" else 2)
@@ -164,14 +171,12 @@ def _photon_beam(
             raise DamageError("CumulativeMetersetWeight decreases")
         if step <= 0:
             continue
-        if any(_changes([start, end], kind) for kind in ("X", "Y", "MLCX")):
-            unmodelled.add("leaves or jaws that move while the beam is on")
-        leaves_mm = start.get("MLCX")
-        if leaves_mm is not None and (edges_mm is None or len(leaves_mm) != 2 * (len(edges_mm) - 1)):
-            raise DamageError("LeafJawPositions do not fit LeafPositionBoundaries")
-        (x1, x2), (y1, y2) = (start.get(kind, _FULLY_OPEN_MM).tolist() for kind in "XY")
-        leaves_mm = None if leaves_mm is None else leaves_mm.reshape(2, -1)
-        segments.append(Segment(float(step * meterset_per_weight), (x1, x2, y1, y2), leaves_mm))
+        motion = None
+        if common["is_arc"] or any(_changes([start, end], kind) for kind in ("X", "Y", "MLCX")):
+            motion = Motion(*_swing(start, end, common["geometry"]), *_opening(end, edges_mm))
+        segments.append(Segment(float(step * meterset_per_weight), *_opening(start, edges_mm), motion))
+    if len(states) == 2 and segments and states[0].get("turn", [0])[0] and not common["is_arc"]:
+        unmodelled.add("a gantry that turns but ends where it began")
     return PhotonBeam(
         **common,
         unmodelled=tuple(sorted(unmodelled)),
@@ -180,6 +185,47 @@ def _photon_beam(
         leaf_edges_mm=edges_mm,
         segments=tuple(segments),
     )
+
+
+def _opening(state: _State, edges_mm: Floats | None) -> tuple[tuple[float, float, float, float], Floats | None]:
+    leaves_mm = state.get("MLCX")
+    if leaves_mm is not None and (edges_mm is None or len(leaves_mm) != 2 * (len(edges_mm) - 1)):
+        raise DamageError("LeafJawPositions do not fit LeafPositionBoundaries")
+    (x1, x2), (y1, y2) = (state.get(kind, _FULLY_OPEN_MM).tolist() for kind in "XY")
+    return (x1, x2, y1, y2), None if leaves_mm is None else leaves_mm.reshape(2, -1)
+
+
+def _swing(start: _State, end: _State, first: BeamGeometry) -> tuple[BeamGeometry, BeamGeometry]:
+    """The gantry turns the way that the control point says; collimator and couch take the shorter way."""
+    before, after = (np.array([state.get(keyword, [0.0])[0] for keyword in _CARRIED[1:4]]) for state in (start, end))
+    turned = (after - before + 180) % 360 - 180
+    if (way := start.get("turn", [0])[0]) and abs(turned[0]) > 1e-3:
+        turned[0] = way * ((way * turned[0]) % 360)
+    ends = [
+        BeamGeometry(vector(state["IsocenterPosition"]), *vector(angles), first.patient_position)
+        for state, angles in ((start, before), (end, before + turned))
+    ]
+    return ends[0], ends[1]
+
+
+def _range_shifters(item: Dataset, points: list[Dataset]) -> Iterator[tuple[RangeShifter, ...]]:
+    """Those in the beam at each control point. One whose setting is never given counts as in."""
+    listed = {
+        number(shifter, "RangeShifterNumber"): RangeShifter(text(shifter, "RangeShifterID"), None, None)
+        for shifter in items(item, "RangeShifterSequence")
+    }
+    out: set[float] = set()
+    snout_mm = None
+    for point in points:
+        snout_mm = optional_number(point, "SnoutPosition") or snout_mm
+        for setting in items(point, "RangeShifterSettingsSequence"):
+            known = listed[key := number(setting, "ReferencedRangeShifterNumber")]
+            is_out = re.fullmatch(r"OUT|0+(\.0*)?", text(setting, "RangeShifterSetting").upper())
+            out = out | {key} if is_out else out - {key}
+            thickness_mm = optional_number(setting, "RangeShifterWaterEquivalentThickness")
+            distance_mm = optional_number(setting, "IsocenterToRangeShifterDistance") or known.distance_mm
+            listed[key] = RangeShifter(known.name, thickness_mm, distance_mm)
+        yield tuple(replace(s, distance_mm=s.distance_mm or snout_mm) for key, s in listed.items() if key not in out)
 
 
 def _proton_beam(
@@ -191,13 +237,17 @@ def _proton_beam(
     if items(item, "IonBeamLimitingDeviceSequence"):
         unmodelled.append("a collimator")
     layers = []
-    for point, state in zip(points, states, strict=True):
+    if (optional_number(item, "NumberOfRangeShifters") or 0) > len(items(item, "RangeShifterSequence")):
+        unmodelled.append("a range shifter that it does not describe")
+    for point, state, shifters in zip(points, states, _range_shifters(item, points), strict=True):
         weights = optional_numbers(point, "ScanSpotMetersetWeights")
         if weights is not None and weights.any():
             if "NominalBeamEnergy" not in state or weights.min() < 0:
                 raise DamageError("a layer has no energy, or a negative weight")
             positions_mm = numbers(point, "ScanSpotPositionMap", 2 * len(weights)).reshape(-1, 2)
-            layers.append(Layer(float(state["NominalBeamEnergy"][0]), positions_mm, weights * meterset_per_weight))
+            layers.append(
+                Layer(float(state["NominalBeamEnergy"][0]), positions_mm, weights * meterset_per_weight, None, shifters)
+            )
     sad_mm = optional_numbers(item, "VirtualSourceAxisDistances")
     return ProtonBeam(
         **common,

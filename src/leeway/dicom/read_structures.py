@@ -13,6 +13,8 @@ from leeway.model.structure import ContourPlane, Structure, slice_distances
 
 _SAME_PLANE_MM = 0.06
 _FARTHEST_MM = 10_000.0
+# Bethe's formula for protons of 150 MeV: ln(2 m c^2 beta^2 gamma^2 / eV) - beta^2; and ICRU 49's value for water.
+_BETHE_LOG, _WATER_EXCITATION_EV = 12.517, 75.0
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,9 @@ def _structure(
     }
     density = next((v for v in map(properties.get, ("REL_ELEC_DENSITY", "REL_MASS_DENSITY")) if v is not None), None)
     stopping_power = properties.get("REL_STOP_RATIO")
+    electrons, excitation_ev = properties.get("REL_ELEC_DENSITY"), properties.get("MEAN_EXCI_ENERGY") or 0.0
+    if stopping_power is None and electrons is not None and 10 < excitation_ev < 1000:
+        stopping_power = electrons * (_BETHE_LOG - np.log(excitation_ev)) / (_BETHE_LOG - np.log(_WATER_EXCITATION_EV))
     if any(value is not None and not 0 <= value <= 25 for value in (density, stopping_power)):
         raise DamageError(f'the density override of "{name}" lies outside 0 to 25')
     kind = text(observation, "RTROIInterpretedType").upper()

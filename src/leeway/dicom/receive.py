@@ -7,15 +7,18 @@ import re
 import secrets
 import shutil
 import ssl
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from socketserver import BaseServer
 from typing import Any
 
 from pynetdicom import ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, evt
 from pynetdicom.events import Event
 from pynetdicom.sop_class import Verification  # type: ignore[attr-defined]
+from pynetdicom.transport import ThreadedAssociationServer
 
 from leeway.dicom.elements import reading, text
 from leeway.dicom.network import application_entity
@@ -28,6 +31,7 @@ _log = logging.getLogger(__name__)
 # Statuses of PS3.4 B.2.3, and the A-ASSOCIATE-RJ of PS3.8 9.3.4: permanent, by the service user, no reason given.
 _STORED, _OUT_OF_RESOURCES, _CANNOT_UNDERSTAND = 0x0000, 0xA700, 0xC000
 _REJECTION = (1, 1, 1)
+_HANDSHAKE_S = 10
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,27 @@ class NodeSettings:
         return not self.allowed or any(ipaddress.ip_address(address) in network for network in networks)
 
 
+class _Server(ThreadedAssociationServer):
+    """pynetdicom shakes hands in its accepting thread, where one silent peer would block all others."""
+
+    daemon_threads, block_on_close = True, False
+    tls: ssl.SSLContext | None = None
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        if self.tls is not None:
+            try:
+                request.settimeout(_HANDSHAKE_S)
+                request = self.tls.wrap_socket(request, server_side=True)
+                request.settimeout(None)
+            except OSError as cause:
+                _log.warning(
+                    "no TLS with %s: %s", client_address[0], getattr(cause, "reason", None) or "it did not answer"
+                )
+                request.close()
+                return
+        super().process_request_thread(request, client_address)
+
+
 @contextmanager
 def storage_node(folder: Path, settings: NodeSettings) -> Iterator[str]:
     """Receive in the background until the block ends. Yields the address."""
@@ -72,13 +97,13 @@ def storage_node(folder: Path, settings: NodeSettings) -> Iterator[str]:
     tls = settings.tls.context(ssl.Purpose.CLIENT_AUTH) if settings.tls.is_used else None
     handlers: list[Any] = [(evt.EVT_REQUESTED, _screen, [settings]), (evt.EVT_C_STORE, _store, [folder])]
     try:
-        server = entity.start_server(
-            (settings.host, settings.port), block=False, evt_handlers=handlers, ssl_context=tls
-        )
+        server = entity.make_server((settings.host, settings.port), evt_handlers=handlers, server_class=_Server)
     except OSError as cause:
         address = join_address(settings.host, settings.port)
         raise InputError(f"Cannot listen on {address}: {cause.strerror}. Change --port or --host.") from None
-    assert server is not None
+    assert isinstance(server, _Server)
+    server.tls = tls
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     try:
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -86,6 +111,8 @@ def storage_node(folder: Path, settings: NodeSettings) -> Iterator[str]:
             raise InputError(f'Cannot make the folder "{folder}": {cause.strerror}. Choose another.') from None
         yield join_address(settings.host, server.server_address[1])
     finally:
+        BaseServer.shutdown(server)
+        server.server_close()
         entity.shutdown()
 
 

@@ -1,5 +1,6 @@
 """Sending files by C-STORE."""
 
+import socket
 import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -42,6 +43,8 @@ def send_files(
     for sop_class in classes:
         entity.add_requested_context(sop_class, [uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian])
     tls_args = (tls.context(ssl.Purpose.SERVER_AUTH), to.host) if tls.is_used else None
+    if tls_args is not None:
+        _check_certificate(tls_args[0], to)
     try:
         association = entity.associate(to.host, to.port, ae_title=to.title, tls_args=tls_args)
     except OSError as cause:
@@ -60,6 +63,20 @@ def send_files(
             on_stored(path, meaning if status.Status else "")
     finally:
         association.release()
+
+
+def _check_certificate(context: ssl.SSLContext, to: Destination) -> None:
+    """pynetdicom keeps the reason for a failed handshake to itself."""
+    try:
+        with (
+            socket.create_connection((to.host, to.port), 10) as plain,
+            context.wrap_socket(plain, server_hostname=to.host),
+        ):
+            pass
+    except ssl.SSLCertVerificationError as cause:
+        raise ServiceError(f"The certificate of {to} is not trusted: {cause.verify_message}. Check --tls-ca.") from None
+    except OSError:
+        pass  # the association fails in the same way, and says so
 
 
 def _read(path: Path) -> Dataset:

@@ -16,9 +16,15 @@ _LARGEST_PIXEL = 65535
 
 
 def write_dose(
-    dose_gy: Volume, modality: Modality, plan_uid: str, source: Source, instance: Instance, path: Path
+    dose_gy: Volume,
+    modality: Modality,
+    plan_uid: str,
+    source: Source,
+    instance: Instance,
+    path: Path,
+    is_physical: bool = False,
 ) -> None:
-    """The dose of the whole course; for protons, weighted by the RBE."""
+    """The dose of the whole course; for protons, weighted by the RBE unless `is_physical`."""
     if not np.isfinite(dose_gy.values).all() or dose_gy.values.min() < 0:
         raise ValueError("A dose must be finite and not negative.")
     # 16 bits resolve 1.3 mGy at 82 Gy, and more importers read them than 32.
@@ -34,7 +40,7 @@ def write_dose(
             FrameIncrementPointer=Tag("GridFrameOffsetVector"),
             GridFrameOffsetVector=decimals(grid.z_mm - grid.z_mm[0]),
             DoseUnits="GY",
-            DoseType="PHYSICAL" if modality is Modality.PHOTON else "EFFECTIVE",
+            DoseType="PHYSICAL" if modality is Modality.PHOTON or is_physical else "EFFECTIVE",
             DoseSummationType="PLAN",
             DoseComment=short_text(instance.description, 64),
             DoseGridScaling=scaling,

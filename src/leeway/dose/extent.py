@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from leeway.anatomy.patient import Patient
-from leeway.dose.engine import Region
+from leeway.dose.region import Region
 from leeway.model.geometry import BeamGeometry
 from leeway.model.goal import Statistic
 from leeway.model.protocol import BODY
@@ -15,16 +15,16 @@ _EVERY_NTH_VOXEL = 3
 
 
 def dose_region(
-    patient: Patient, beams: Sequence[BeamGeometry], sad_mm: tuple[float, float], reach_mm: float
+    patient: Patient, beams: Sequence[BeamGeometry] = (), sad_mm: tuple[float, float] = (0, 0), reach_mm: float = 0
 ) -> Region:
     """Every ROI, and the body wherever a beam that is shifted by up to `reach_mm` passes through it or near it.
 
-    The whole body is covered if it has any goal but a maximum, since scatter far from the beams then counts.
+    The whole body is covered if no beams are given, or if it has any goal but a maximum, for which far scatter counts.
     """
     grid = patient.medium.grid
     body = patient.rois[BODY]
     corners_mm = [roi.solid.bounds_mm for roi in patient.rois.values() if roi is not body]
-    if any(goal.metric.statistic is not Statistic.MAX for goal in body.role.goals):
+    if not beams or any(goal.metric.statistic is not Statistic.MAX for goal in body.role.goals):
         corners_mm.append(body.solid.bounds_mm)
     else:
         step = _EVERY_NTH_VOXEL

@@ -3,19 +3,20 @@
 A pencil beam's width changes with depth. Written in one fixed set of Gaussians, only its coefficients do.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from leeway.dose.layers import Spots
 from leeway.dose.table import Axis, Detail, Layout, fading_out
 from leeway.machines.proton import ProtonMachine
 from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
-from leeway.model.plan import ProtonBeam
 
 _PENUMBRA_MM = 12.5
 _PEAK_REGION_MM = 15.0
+_MOST_LATTICE_LINES, _SNAP_MM = 128, 2.0
 
 
 class _Steps(NamedTuple):
@@ -28,7 +29,7 @@ class _Steps(NamedTuple):
 
 _STEPS = {
     Detail.OPTIMIZING: _Steps((2.5, 12.0), 60.0, 1.5, 10.0, 1.55),
-    Detail.WRITTEN: _Steps((1.25, 3.0), 100.0, 4.0, 3.0, 1.3),
+    Detail.FINE: _Steps((1.25, 3.0), 100.0, 4.0, 3.0, 1.3),
 }
 
 
@@ -63,7 +64,7 @@ class SpotKernel:
         in_depth = np.einsum("ldg,ldgk->kld", integrals, in_basis(sigmas_mm, basis_mm)) * fractions * machine.rbe
         in_depth[..., -1] = 0
         self._in_depth = np.where(np.abs(in_depth) < 1e-12, 0, in_depth).astype(np.float32, order="C")
-        if detail is Detail.WRITTEN:  # when optimizing, the blur stands in for that of the dose grid
+        if detail is Detail.FINE:  # when optimizing, the blur stands in for that of the dose grid
             basis_mm = u.sharpened(basis_mm)
         along_w, self._along_u = (
             fading_out(_gaussians(axis.nodes_mm[:, None] - mm, basis_mm[:, None, None]))
@@ -96,18 +97,15 @@ def in_basis(sigmas_mm: Floats, basis_mm: Floats) -> Floats:
     return (overlaps @ np.linalg.inv(system))[..., :count]
 
 
-def delivered_spots(beam: ProtonBeam, machine: ProtonMachine) -> tuple[SpotLattice, Floats]:
-    positions_mm = np.vstack([layer.positions_mm for layer in beam.layers])
-    energies_mev = np.concatenate([np.full(len(layer.metersets), layer.energy_mev) for layer in beam.layers])
-    lowest, highest = machine.source.energy_mev[0], machine.source.energy_mev[-1]
-    if not lowest <= energies_mev.min() <= energies_mev.max() <= highest:
-        raise InputError(
-            f'The beam "{beam.name}" uses {energies_mev.min():g} to {energies_mev.max():g} MeV, but the machine '
-            f"{machine.name} has {lowest:g} to {highest:g} MeV. Choose another with --machine."
-        )
+def on_lattice(layers: Sequence[Spots]) -> tuple[SpotLattice, Floats]:
+    """Spots that follow no lattice are moved to the nearest node of one, which only the fast engine sees."""
+    positions_mm = np.vstack([layer.positions_mm for layer in layers])
+    if max(len(np.unique(mm)) for mm in positions_mm.T) > _MOST_LATTICE_LINES:
+        positions_mm = np.rint(positions_mm / _SNAP_MM) * _SNAP_MM
+    energies_mev = np.concatenate([np.full(len(layer.metersets_mu), layer.energy_mev) for layer in layers])
     axes = [np.unique(values, return_inverse=True) for values in (positions_mm[:, 1], positions_mm[:, 0], energies_mev)]
     spots_mu = np.zeros([len(values) for values, _ in axes])
-    np.add.at(spots_mu, tuple(index for _, index in axes), np.concatenate([layer.metersets for layer in beam.layers]))
+    np.add.at(spots_mu, tuple(index for _, index in axes), np.concatenate([layer.metersets_mu for layer in layers]))
     return SpotLattice(*(values for values, _ in axes)), spots_mu
 
 

@@ -4,21 +4,19 @@ The cost grows with the volume, not with the volume times the path length. Rays 
 spacing, so a point's depth does not depend on which other points are traced with it.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
 from leeway.dose.interpolate import trilinear
+from leeway.dose.rays import seen_bounds_mm
 from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import GRID_SPACING_MM, Volume
 from leeway.model.kernels import kernel, parallel_kernel
 
 _STEP_MM = GRID_SPACING_MM
-_LEAST_SOURCE_DISTANCE_MM = 100.0
 
 
 class _Fan(NamedTuple):
@@ -44,14 +42,7 @@ def trace_depths(
     `window_mm`, with rows low and high and columns u and w, limits the fan to where the depths matter.
     """
     positions_mm = np.ascontiguousarray(positions_mm, dtype=np.float32)
-    corners_mm = np.array(list(product(*zip(positions_mm.min(axis=1), positions_mm.max(axis=1), strict=True))))
-    seen_mm = geometry.project(corners_mm.astype(float), sad_mm)
-    low, high = seen_mm.min(axis=0), seen_mm.max(axis=0)
-    if high[2] > min(sad_mm) - _LEAST_SOURCE_DISTANCE_MM:
-        raise InputError(
-            f"The source of the beam at gantry {geometry.gantry_deg:g} degrees lies at or in the patient. "
-            "Check its isocentre and couch angle."
-        )
+    low, high = seen_bounds_mm(np.array([positions_mm.min(axis=1), positions_mm.max(axis=1)]), geometry, sad_mm)
     if window_mm is not None:
         low[:2], high[:2] = np.clip(low[:2], *window_mm), np.clip(high[:2], *window_mm)
     steps_mm = np.array([ray_spacing_mm, ray_spacing_mm, _STEP_MM])

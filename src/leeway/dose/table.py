@@ -16,10 +16,10 @@ from leeway.model.geometry import BeamGeometry
 
 
 class Detail(Enum):
-    """Tables are rebuilt at every step of the optimizer, but only once for a written dose."""
+    """Tables are rebuilt at every step of the optimizer, but only once for a plan that is being checked."""
 
     OPTIMIZING = "optimizing"
-    WRITTEN = "written"
+    FINE = "fine"
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where one beam's table lies. Look-ups beyond an axis read its last node."""
+    """Where one beam's table lies. Look-ups beyond an axis read its last node.
+
+    A range shifter adds its pull-back to every depth.
+    """
 
     geometry: BeamGeometry
     sad_mm: tuple[float, float]
@@ -63,6 +66,7 @@ class Layout:
     u: Axis
     depth: Axis
     ray_spacing_mm: float
+    pull_back_mm: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int, int]:

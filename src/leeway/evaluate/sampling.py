@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from leeway.dose.engine import PlanDose
+from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import draw_shifts_mm
 from leeway.model.arrays import Floats, Mask, vector
-from leeway.model.uncertainty import NO_SHIFT, SetupError
+from leeway.model.uncertainty import SetupError
 
 SAMPLES = 500
 _SEED = 20150610
@@ -35,19 +35,16 @@ class Sample:
         return float(low), float(high)
 
 
-def sample_goals(judge: Judge, dose: PlanDose, error: SetupError, on_done: Callable[[float], None]) -> Sample:
-    """A shift passes if the robust goals hold at it, and the nominal goals hold without it.
-
-    The depths are the nominal scenario's: tracing every shift afresh would take longer than the planning.
-    """
-    shifts_mm = draw_shifts_mm(error, SAMPLES, _SEED)
-    passed = np.zeros(SAMPLES, dtype=bool)
-    rois = judge.patient.rois
-    if all(
-        judge.holds(dose, name, NO_SHIFT) for name, roi in rois.items() if roi.role.goals and not roi.role.is_robust
-    ):
-        robust = [roi.role.name for roi in judge.patient.robust]
+def sample_goals(judge: Judge, estimate: Estimate, error: SetupError, on_done: Callable[[float], None]) -> Sample:
+    """A shift passes if the robust goals hold at it, and all goals hold without it."""
+    shifts_mm, passed, nominal_gy = (
+        draw_shifts_mm(error, SAMPLES, _SEED),
+        np.zeros(SAMPLES, dtype=bool),
+        estimate.nominal(),
+    )
+    if all(judge.worst_miss(name, nominal_gy) <= 1 for name, roi in judge.patient.rois.items() if roi.role.goals):
         for index, shift_mm in enumerate(shifts_mm):
-            passed[index] = all(judge.holds(dose, role, vector(shift_mm), retrace=False) for role in robust)
+            dose_gy = estimate.shifted(vector(shift_mm))
+            passed[index] = all(judge.worst_miss(roi.role.name, dose_gy) <= 1 for roi in judge.patient.robust)
             on_done((index + 1) / SAMPLES)
     return Sample(shifts_mm, passed)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from leeway.dose.engine import PlanDose
+from leeway.dose.final import FinalDose
 from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.goals import Judge, Verdict
 from leeway.model.arrays import Vector
@@ -18,7 +18,7 @@ class Outcome:
     verdicts: Sequence[Verdict]
 
 
-def scenario_doses(judge: Judge, dose: PlanDose, scenarios: Sequence[Scenario]) -> Iterator[tuple[Outcome, Volume]]:
+def scenario_doses(judge: Judge, dose: FinalDose, scenarios: Sequence[Scenario]) -> Iterator[tuple[Outcome, Volume]]:
     """One dose at a time, so that memory does not grow with the scenarios. Those with one shift come together."""
     by_shift: dict[Vector, list[Scenario]] = {}
     for scenario in scenarios:

@@ -1,9 +1,11 @@
 """Checked value types for machine files."""
 
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
+
+from leeway.model.toml_file import Table
 
 
 def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -16,6 +18,18 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Ascending = Annotated[tuple[float, ...], AfterValidator(_ascending)]
 MachineName = Annotated[str, Field(min_length=1, max_length=16)]
+
+
+class CtCurve(Table):
+    """A clinic's own calibration: mass density in a photon machine, relative stopping power in a proton machine."""
+
+    hu: Ascending
+    value: tuple[NonNegative, ...]
+
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        check_same_length(hu=self.hu, value=self.value)
+        return self
 
 
 def check_same_length(**columns: tuple[object, ...]) -> None:

@@ -1,22 +1,23 @@
-"""A linear accelerator: its collimators, and a pencil kernel that is a sum of Gaussians."""
+"""A linear accelerator: its collimators, and its beam for the final engine and for the fast one."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from leeway.machines.fields import Ascending, MachineName, NonNegative, Positive, check_same_length
+from leeway.machines.fields import Ascending, CtCurve, MachineName, NonNegative, Positive, check_same_length
 from leeway.model.arrays import Floats
 from leeway.model.toml_file import Table
 
 
 class Collimators(Table):
-    """Positions are projected to the isocentre plane. Leaves travel along X."""
+    """Positions lie in the isocentre plane. Leaves travel along X; radiation passes the offset beyond each tip."""
 
     leaf_edges_mm: Ascending
     max_half_field_mm: Positive
     min_leaf_gap_mm: NonNegative
     leaf_transmission: float = Field(ge=0, le=0.2)
+    leaf_offset_mm: float = Field(ge=-3, le=3)
     min_segment_mu: NonNegative
     source_to_leaves_mm: Positive
     source_to_jaws_mm: tuple[Positive, Positive]
@@ -59,7 +60,62 @@ class Kernel(Table):
         return inside * np.exp(-np.outer(np.maximum(depth_mm - self.depth_mm[-1], 0), fading_per_mm))
 
 
+class Head(Table):
+    """What leaves the treatment head. Widths are Gaussian, in the isocentre plane.
+
+    Attenuation grows by `softening_per_mm` with the distance from the axis. Electrons add `contamination` of the
+    primary dose per 100 mm of field side at the surface, and fade over `contamination_mm`.
+    """
+
+    gy_per_mu: Positive
+    source_sigma_mm: Positive
+    scatter_share: float = Field(ge=0, lt=1)
+    scatter_sigma_mm: Positive
+    softening_per_mm: float
+    contamination: NonNegative
+    contamination_mm: Positive
+
+
+class Spectrum(Table):
+    """Shares of the energy fluence, with water's coefficients for each."""
+
+    energy_mev: Ascending
+    share: tuple[NonNegative, ...]
+    attenuation_per_mm: tuple[Positive, ...]
+    absorption_per_mm: tuple[Positive, ...]
+
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        check_same_length(**dict(self))
+        return self
+
+    def released(self, depth_mm: Floats) -> tuple[Floats, Floats]:
+        """Energy given to electrons and to scattered photons, relative to the former at the surface."""
+        left = (
+            self.share
+            * np.exp(-np.outer(depth_mm, self.attenuation_per_mm))
+            / np.dot(self.share, self.absorption_per_mm)
+        )
+        return left @ self.absorption_per_mm, left @ np.subtract(self.attenuation_per_mm, self.absorption_per_mm)
+
+
+class Cones(Table):
+    """A point kernel. Each cone carries its share of the energy along `azimuths` lines, fading over `range_mm`."""
+
+    polar_deg: tuple[Annotated[float, Field(ge=0, le=180)], ...] = Field(min_length=1, max_length=48)
+    azimuths: tuple[Annotated[int, Field(ge=1, le=32)], ...]
+    share: tuple[NonNegative, ...]
+    range_mm: tuple[Positive, ...]
+
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        check_same_length(**dict(self))
+        return self
+
+
 class PhotonMachine(Table):
+    """`output` and `off_axis` serve both engines, `kernel` the fast one, and the rest the final one."""
+
     format: Literal[1]
     modality: Literal["photon"]
     name: MachineName
@@ -67,12 +123,20 @@ class PhotonMachine(Table):
     energy_mv: Positive
     sad_mm: float = Field(ge=500, le=5000)
     collimators: Collimators
-    head_scatter: Curve
+    output: Curve
     off_axis: Curve
+    head: Head
+    spectrum: Spectrum
+    electrons: Cones
+    scatter: Cones
     kernel: Kernel
+    ct_curve: CtCurve | None = None
 
     def fluence_factor(self, u_mm: Floats, w_mm: Floats, jaws_mm: tuple[float, float, float, float]) -> Floats:
-        """Fluence (w, u) per MU of an opening: the off-axis profile, times Sc of the jaws' equivalent square."""
-        width_mm, length_mm = jaws_mm[1] - jaws_mm[0], jaws_mm[3] - jaws_mm[2]
-        square_mm = 2 * width_mm * length_mm / max(width_mm + length_mm, 1e-9)
-        return self.head_scatter(square_mm) * self.off_axis(np.hypot(w_mm[:, None], u_mm))
+        """Fluence (w, u) per MU: the off-axis profile, times the output of the jaws' equivalent square."""
+        return self.output(equivalent_square_mm(jaws_mm)) * self.off_axis(np.hypot(w_mm[:, None], u_mm))
+
+
+def equivalent_square_mm(jaws_mm: tuple[float, float, float, float]) -> float:
+    width_mm, length_mm = max(jaws_mm[1] - jaws_mm[0], 0), max(jaws_mm[3] - jaws_mm[2], 0)
+    return 2 * width_mm * length_mm / max(width_mm + length_mm, 1e-9)

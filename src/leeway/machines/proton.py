@@ -1,13 +1,13 @@
 """A scanned proton beam: its source, and its pencil beam in water."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
-from leeway.machines.fields import Ascending, MachineName, NonNegative, Positive, check_same_length
+from leeway.machines.fields import Ascending, CtCurve, MachineName, NonNegative, Positive, check_same_length
 from leeway.model.arrays import Floats
 from leeway.model.toml_file import Table
 
@@ -17,12 +17,20 @@ _REFERENCE_RANGE_MM = 150.0
 
 
 class Source(Table):
-    """One entry per nominal energy. `range_spread_mm` comes from the energy spread; spots are in air at isocentre."""
+    """One entry per nominal energy. `range_spread_mm` comes from the energy spread.
+
+    The spot in air is described at the isocentre by its sigma, its angular sigma, and the correlation of the two.
+    """
 
     energy_mev: Ascending
     range_mm: Ascending
     range_spread_mm: tuple[NonNegative, ...]
-    spot_sigma_mm: tuple[Positive, ...]
+    sigma_x_mm: tuple[Positive, ...]
+    sigma_y_mm: tuple[Positive, ...]
+    divergence_x_rad: tuple[NonNegative, ...]
+    divergence_y_rad: tuple[NonNegative, ...]
+    correlation_x: tuple[Annotated[float, Field(ge=-1, le=1)], ...]
+    correlation_y: tuple[Annotated[float, Field(ge=-1, le=1)], ...]
     protons_per_mu: tuple[Positive, ...]
 
     @model_validator(mode="after")
@@ -32,6 +40,21 @@ class Source(Table):
 
     def at(self, column: tuple[float, ...], energy_mev: Floats) -> Floats:
         return PchipInterpolator(self.energy_mev, column)(energy_mev)
+
+    @property
+    def spot_sigma_mm(self) -> tuple[float, ...]:
+        return tuple(np.sqrt(np.multiply(self.sigma_x_mm, self.sigma_y_mm)).tolist())
+
+    def variances_mm2(self, energies_mev: Floats, heights_mm: Floats) -> Floats:
+        """The spot's variance in air (axis, energy, height), at heights above the isocentre."""
+        axes = (
+            (self.sigma_x_mm, self.divergence_x_rad, self.correlation_x),
+            (self.sigma_y_mm, self.divergence_y_rad, self.correlation_y),
+        )
+        sigma, angle, correlation = np.array([[self.at(c, energies_mev) for c in axis] for axis in axes]).swapaxes(
+            0, 1
+        )[..., None]
+        return sigma**2 - 2 * correlation * sigma * angle * heights_mm + (angle * heights_mm) ** 2
 
     def energy_for(self, range_mm: Floats) -> Floats:
         return PchipInterpolator(self.range_mm, self.energy_mev)(range_mm)
@@ -103,7 +126,19 @@ class Spread(Table):
         return np.column_stack([np.ones_like(core_mm) - sum(shares), *shares]), np.column_stack([core_mm, *sigmas_mm])
 
 
+class Scattering(Table):
+    """The scattering power in water, in rad2/mm: strength r^-1.08, with the residual range r in mm (Øverås)."""
+
+    strength: Positive
+
+    def at(self, depth_mm: Floats, range_mm: float) -> Floats:
+        residual_mm = np.maximum(range_mm - depth_mm, 0.03 * range_mm)
+        return self.strength * residual_mm**-1.08
+
+
 class ProtonMachine(Table):
+    """`range_shifters_mm` gives the water-equivalent thickness of shifters that plans only name."""
+
     format: Literal[1]
     modality: Literal["proton"]
     name: MachineName
@@ -114,6 +149,9 @@ class ProtonMachine(Table):
     source: Source
     bragg_curve: BraggCurve
     spread: Spread
+    scattering: Scattering
+    range_shifters_mm: dict[str, Positive] = Field(default_factory=dict)
+    ct_curve: CtCurve | None = None
 
     def pencil_beam(self, energy_mev: float, depth_mm: Floats) -> tuple[Floats, Floats]:
         """One MU as Gaussians: their integrals of physical dose in Gy mm2, and their widths; each (depth, Gaussian)."""

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 MAX_FILES = 20_000
@@ -11,14 +11,14 @@ MAX_UNPACKED_BYTES = 8 * 1024**3
 DICOM_START_BYTES = 132
 
 
-def walk(root: Path) -> Iterator[Path]:
+def walk(root: Path, on_error: Callable[[OSError], None] | None = None) -> Iterator[Path]:
     """Every file below `root`, in order. Links are followed, but no folder is entered twice."""
 
     def fail(error: OSError) -> None:
         raise error
 
     visited = set()
-    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
+    for folder, subfolders, names in os.walk(root, onerror=on_error or fail, followlinks=True):
         if Path(folder).resolve() in visited:
             subfolders.clear()
             continue

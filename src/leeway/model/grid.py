@@ -66,6 +66,14 @@ class Grid:
             spans.append(slice(first, max(int(np.searchsorted(axis, high, side="right")) + 1, first + 2)))
         return spans[2], spans[1], spans[0]
 
+    def box_of(self, part: "Grid") -> Box:
+        """Where a cropped grid lies in this one."""
+        x, y, z = (
+            slice(first := int(np.abs(whole - own[0]).argmin()), first + len(own))
+            for whole, own in zip(self.axes_mm, part.axes_mm, strict=True)
+        )
+        return z, y, x
+
     def crop(self, box: Box) -> "Grid":
         return Grid(self.x_mm[box[2]], self.y_mm[box[1]], self.z_mm[box[0]])
 

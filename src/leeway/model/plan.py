@@ -1,6 +1,7 @@
 """Plans as a machine would deliver them. Metersets are per fraction; positions lie in the isocentre plane."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 from leeway.model.arrays import Floats, Vector
 from leeway.model.choices import Modality
@@ -8,12 +9,35 @@ from leeway.model.geometry import BeamGeometry
 
 
 @dataclass(frozen=True, eq=False)
+class Motion:
+    """Where a segment ends, if anything moves during it. Angles may leave 0 to 360, so that they change linearly."""
+
+    start: BeamGeometry
+    end: BeamGeometry
+    jaws_mm: tuple[float, float, float, float]
+    leaves_mm: Floats | None
+
+    def shifted(self, shift_mm: Vector) -> "Motion":
+        return replace(self, start=self.start.shifted(shift_mm), end=self.end.shifted(shift_mm))
+
+
+@dataclass(frozen=True, eq=False)
 class Segment:
-    """One static opening. `jaws_mm` is (X1, X2, Y1, Y2); `leaves_mm` has rows X1 and X2 and a column per leaf pair."""
+    """One opening. `jaws_mm` is (X1, X2, Y1, Y2); `leaves_mm` has rows X1 and X2 and a column per leaf pair."""
 
     meterset: float
     jaws_mm: tuple[float, float, float, float]
     leaves_mm: Floats | None = None
+    motion: Motion | None = None
+
+
+@dataclass(frozen=True)
+class RangeShifter:
+    """Without a water-equivalent thickness, the machine file must know the name. The distance is from the isocentre."""
+
+    name: str
+    thickness_mm: float | None
+    distance_mm: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +48,27 @@ class Layer:
     positions_mm: Floats
     metersets: Floats
     spot_fwhm_mm: float | None = None
+    range_shifters: tuple[RangeShifter, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Beam:
-    """What every beam has. `unmodelled` names whatever in it the dose engine would get wrong."""
+    """What every beam has. `unmodelled` names whatever in it the dose engine would get wrong.
+
+    `fractions` is set where the beam is given another number of times than its plan says.
+    """
 
     name: str
     geometry: BeamGeometry
     machine_name: str = ""
     meterset: float | None = None
     meterset_unit: str = "MU"
+    fractions: int | None = None
     is_arc: bool = False
     unmodelled: tuple[str, ...] = ()
+
+    def shifted(self, shift_mm: Vector) -> Self:
+        return replace(self, geometry=self.geometry.shifted(shift_mm))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +79,10 @@ class PhotonBeam(Beam):
     mlc_distance_mm: float | None = None
     jaw_distances_mm: tuple[float, float] | None = None
     segments: tuple[Segment, ...] = ()
+
+    def shifted(self, shift_mm: Vector) -> Self:
+        segments = tuple(replace(s, motion=s.motion and s.motion.shifted(shift_mm)) for s in self.segments)
+        return replace(self, geometry=self.geometry.shifted(shift_mm), segments=segments)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,4 +100,4 @@ class Plan:
 
     def shifted(self, shift_mm: Vector) -> "Plan":
         """The same plan with every isocentre moved."""
-        return replace(self, beams=tuple(replace(b, geometry=b.geometry.shifted(shift_mm)) for b in self.beams))
+        return replace(self, beams=tuple(beam.shifted(shift_mm) for beam in self.beams))

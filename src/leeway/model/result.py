@@ -10,6 +10,7 @@ from leeway.model.errors import InputError
 
 FORMAT = 1
 RESULT_FILE = "result.json"
+DOSE_FILE, DOSE_SUMMARY_FILE = "dose.dcm", "dose.json"
 
 
 class Record(BaseModel):
@@ -74,10 +75,20 @@ class ScenarioRecord(Record):
     goals: list[GoalRecord]
 
 
+class DoseSummary(Record):
+    """What `dose` found, besides its file."""
+
+    format: Literal[1] = 1
+    machine: str
+    max_gy: float
+    warnings: list[str]
+
+
 class Result(Record):
     """What a run found. The fields are those of `result.json`."""
 
     format: Literal[1] = 1
+    task: str = "plan"
     leeway_version: str
     disclaimer: str
     modality: str

@@ -61,6 +61,8 @@ def goal_value(goal: GoalRecord) -> str:
 def tolerance_in_words(result: Result) -> str:
     if result.unmet_goals:
         goals = "; ".join(f"{goal.role} {goal.goal} (got {goal_value(goal)})" for goal in result.unmet_goals)
+        if result.task == "evaluate":
+            return f"The plan misses these goals even without setup error: {goals}."
         return (
             f"No plan was found that meets every goal, even without setup error. The closest one misses: {goals}. "
             "Relax these goals or those that oppose them, or try other beams."
@@ -96,7 +98,7 @@ def probability_in_words(result: Result) -> str:
     claimed = f"The uncertainty sets hold {found.claimed:.0%} of the errors."
     if found.claimed > found.interval[1]:
         claimed += (
-            " That is more than was sampled: the goals are enforced at the ends of each axis, and can fail"
+            " That is more than was sampled: the sets are checked along the axes, and goals can fail"
             " between them. Go by the sampled figure."
         )
     return f"{sampled} {claimed}"

@@ -40,6 +40,7 @@ class _Beam:
 
     def __init__(self, field: Field, openings: Openings, machine: PhotonMachine, fractions: int) -> None:
         self.field, self._leakage = field, machine.collimators.leaf_transmission
+        self._offset_mm = machine.collimators.leaf_offset_mm
         self._x1_mm, x2_mm = field.jaws_mm[:2]
         width_mm = x2_mm - self._x1_mm
         edges_mm = np.linspace(self._x1_mm, x2_mm, round(width_mm / _CELL_MM) + 1)
@@ -54,11 +55,11 @@ class _Beam:
         left_mm, right_mm = field.u_edges_mm[openings.spans[self._segment, self._row]].T - self._x1_mm
         segments, pairs = len(openings.weights), len(self._row)
         self._splits = [segments, segments + pairs]
-        least_half = machine.collimators.min_leaf_gap_mm / 2 / _MM_PER_LEAF_STEP
+        least_half = (machine.collimators.min_leaf_gap_mm / 2 + self._offset_mm) / _MM_PER_LEAF_STEP
         least_weight = max(machine.collimators.min_segment_mu, 0.01) / self._mu_per_step
-        self.lower = np.repeat([least_weight, least_half, least_half], [segments, pairs, pairs])
+        self.lower = np.repeat([least_weight, 2 * least_half, least_half], [segments, pairs, pairs])
         width = width_mm / _MM_PER_LEAF_STEP
-        self.upper = np.repeat([np.inf, width - least_half, width / 2], [segments, pairs, pairs])
+        self.upper = np.repeat([np.inf, width - 2 * least_half, width / 2], [segments, pairs, pairs])
         tips = np.concatenate([left_mm + right_mm, right_mm - left_mm]) / 2 / _MM_PER_LEAF_STEP
         self.start = np.clip(np.concatenate([openings.weights / _GY_PER_WEIGHT_STEP, tips]), self.lower, self.upper)
 
@@ -88,7 +89,9 @@ class _Beam:
         # Shut pairs leak between their tips, so they wait under a jaw.
         parked_mm = x1_mm - _PARKED_UNDER_JAW_MM if abs(x1_mm) <= abs(x2_mm) else x2_mm + _PARKED_UNDER_JAW_MM
         leaves_mm = np.full((len(weights), 2, len(field.beam.leaf_edges_mm) - 1), parked_mm)
-        left_mm, right_mm = np.clip(x1_mm + np.array([gaps.left, gaps.right]) * _CELL_MM, x1_mm, x2_mm)
+        # The variables are the edges of the radiation, which lie the offset beyond the tips.
+        inwards_mm = np.array([[self._offset_mm], [-self._offset_mm]])
+        left_mm, right_mm = np.clip(x1_mm + np.array([gaps.left, gaps.right]) * _CELL_MM, x1_mm, x2_mm) + inwards_mm
         # Rounding outwards keeps the least gap.
         leaves_mm[gaps.segment, 0, gaps.row + field.first_pair] = np.floor(left_mm * 100) / 100
         leaves_mm[gaps.segment, 1, gaps.row + field.first_pair] = np.ceil(right_mm * 100) / 100

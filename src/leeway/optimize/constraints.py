@@ -20,7 +20,9 @@ _LARGEST_MULTIPLIER = 2000.0
 _FEWEST_POINTS_IN_TAIL = 30
 _WORST_WATCHED = 500
 # Besides the worst points, some are watched that come within these shares of the limit: a hot spot can rise anywhere.
-_ALSO_WATCHED = ((0.1, 1500), (0.5, 600))
+_ALSO_WATCHED = ((0.1, 1500), (0.5, 400))
+# A body's maximum binds all over the high dose, and an ROI with one view can afford to watch all of that.
+_MORE_IN_AN_ONLY_VIEW = 10
 
 
 @dataclass(eq=False)
@@ -65,7 +67,7 @@ class Constraint:
             goal, min(tail_cc, 0.995 * volume_cc), None if is_well_sampled else np.empty(0, dtype=int), np.zeros(1)
         )
 
-    def watch(self, samples: Samples, dose_gy: Floats) -> None:
+    def watch(self, samples: Samples, dose_gy: Floats, is_only_view: bool) -> None:
         """Choose the points anew from the dose at all samples, keeping those that carry a multiplier."""
         if self.rows is None:
             return
@@ -73,8 +75,9 @@ class Constraint:
         if not self.is_pointwise:
             excess[samples.volumes_cc == 0] = -np.inf
         count = min(_WORST_WATCHED + int(6 * self.tail_cc / samples.volumes_cc.max()), len(excess))
+        plenty = _MORE_IN_AN_ONLY_VIEW if is_only_view else 1
         chosen: list[Ints] = [np.argpartition(-excess, count - 1)[:count]]
-        chosen += [thinned(np.flatnonzero(excess > -share), most) for share, most in _ALSO_WATCHED]
+        chosen += [thinned(np.flatnonzero(excess > -share), most * plenty) for share, most in _ALSO_WATCHED]
         if not self.is_pointwise:
             self.rows = np.unique(np.concatenate(chosen))
             return

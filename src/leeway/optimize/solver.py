@@ -15,7 +15,8 @@ from leeway.optimize.problem import Problem, State
 _log = logging.getLogger(__name__)
 
 _MM_PER_DISTANCE_STEP = 0.1
-_ACCEPTED_MISS = 0.6  # of the tolerance; the rest is left for rounding and for other people's DVHs
+_ROUNDS_PER_FINAL_DOSE = 4
+_ACCEPTED_MISS = 0.7  # of the tolerance; the rest is left for rounding and for other people's DVHs
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,19 @@ class Objective:
 @dataclass(frozen=True)
 class Schedule:
     """The penalty grows from round to round. After the fewest rounds, the solve ends once the goals hold and a round
-    gains less than `settled`."""
+    gains less than `settled`.
+
+    A correction only holds near the plan that it was made for. `restraint` prices moving away, and goes on
+    growing after the penalty has stopped.
+    """
 
     fewest_rounds: int
     most_rounds: int
     steps_per_round: int
     first_penalty: float
     last_penalty: float
-    settled: float = 0.2
+    restraint: float = 0.0
+    settled: float = 0.5
     penalty_growth: float = 1.6
 
 
@@ -77,13 +83,17 @@ class Merit:
         of_distances, by_distances = self._objective.of_distances(state.distances_mm)
         return value + of_distances, by_variables, by_distances
 
-    def __call__(self, packed: Floats, lagrangian: Lagrangian, penalty: float) -> tuple[float, Floats]:
+    def __call__(
+        self, packed: Floats, lagrangian: Lagrangian, penalty: float, centre: Floats, restraint: float
+    ) -> tuple[float, Floats]:
         state, layouts = self.unpack(packed), self._delivery.layouts
         value, by_variables, by_distances = self.objective(state)
         shifts_mm = self._problem.shifts_mm(state.distances_mm)
         of_goals, by_dose = lagrangian(look_up(self._tables, layouts, lagrangian.points, shifts_mm), penalty)
         by_shifts = back_project(self._tables, layouts, lagrangian.points, shifts_mm, by_dose, self._table_gradient)
         by_variables = by_variables + self._delivery.pull_back(state.variables, self._table_gradient)
+        moved = state.variables - centre
+        value, by_variables = value + restraint / 2 * float(moved @ moved), by_variables + restraint * moved
         by_distances = by_distances + self._problem.distance_gradient(by_shifts)
         return value + of_goals, np.concatenate([by_variables, by_distances.ravel() * _MM_PER_DISTANCE_STEP])
 
@@ -100,6 +110,8 @@ def solve(
 ) -> State:
     """The best state, the start included, that meets the goals; or else the one that comes closest."""
     merit = Merit(problem, state, objective)
+    # The start needs no final dose if nothing is decided on it.
+    is_judged = schedule.most_rounds > 1 and problem.calibrate(state) is not None
     lagrangian, miss = problem.linearize(state)
     value = merit.objective(state)[0]
     best, best_rank = state, (max(miss, _ACCEPTED_MISS), value)
@@ -111,11 +123,12 @@ def solve(
         on_step(merit.unpack(intermediate_result.x), steps / (schedule.most_rounds * schedule.steps_per_round))
 
     for round_number in range(1, schedule.most_rounds + 1):
+        growth = schedule.penalty_growth ** (round_number - 1)
         options = {"maxiter": schedule.steps_per_round, "maxfun": 2 * schedule.steps_per_round, "ftol": 0, "gtol": 0}
         found = minimize(
             merit,
             merit.pack(state),
-            (lagrangian, penalty),
+            (lagrangian, penalty, state.variables, schedule.restraint * schedule.first_penalty * growth),
             "L-BFGS-B",
             True,
             bounds=merit.bounds,
@@ -123,9 +136,20 @@ def solve(
             options=options,
         )
         state, earlier_value = merit.unpack(found.x), value
-        lagrangian, miss = problem.linearize(state)
-        lagrangian.update_multipliers(penalty)
         value = merit.objective(state)[0]
+        is_certain = objective.of_distances is not None and (state.distances_mm == problem.error.limits_mm).all()
+        is_settled = is_certain or (
+            round_number >= schedule.fewest_rounds and abs(earlier_value - value) < schedule.settled
+        )
+        # Final doses are dear. They are computed now and then, and whenever the solve could end.
+        is_final = is_judged and (round_number % _ROUNDS_PER_FINAL_DOSE == 0 or round_number == schedule.most_rounds)
+        if is_final:
+            problem.calibrate(state)
+        lagrangian, miss = problem.linearize(state)
+        if is_judged and not is_final and is_settled and miss <= _ACCEPTED_MISS:
+            is_final = problem.calibrate(state) is not None
+            lagrangian, miss = problem.linearize(state)
+        lagrangian.update_multipliers(penalty)
         _log.debug(
             "round %d: %d calls, %d points, penalty %.3g, objective %.2f, excess %.2f Gy, miss %.2f, distances %s",
             *(
@@ -139,11 +163,9 @@ def solve(
             ),
             state.distances_mm.round(1).tolist(),
         )
-        if (rank := (max(miss, _ACCEPTED_MISS), value)) < best_rank:
+        if is_final and (rank := (max(miss, _ACCEPTED_MISS), value)) < best_rank:
             best, best_rank = state, rank
-        is_settled = round_number >= schedule.fewest_rounds and earlier_value - value < schedule.settled
-        is_certain = objective.of_distances is not None and (state.distances_mm == problem.error.limits_mm).all()
-        if miss <= _ACCEPTED_MISS and (is_settled or is_certain):
+        if is_settled and miss <= _ACCEPTED_MISS:
             break
         penalty = min(penalty * schedule.penalty_growth, schedule.last_penalty)
-    return best if state.delivery.plan(state.variables) and schedule.most_rounds > 1 else state
+    return best if is_judged else state

@@ -82,7 +82,7 @@ def _draw(rows: Sequence[Row]) -> Figure:
     labels = [row.case if len(row.case) <= _LONGEST_LABEL else row.case[: _LONGEST_LABEL - 3] + "..." for row in rows]
     chances.set_yticks(range(len(rows)), labels, parse_math=False, fontsize=9)
     chances.set(xlabel="Probability that every goal is met", xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5))
-    distances.set(xlabel="Isocentre shift that all goals tolerate (mm)", xlim=(0, None))
+    distances.set(xlabel="Isocentre shift that all goals tolerate (mm)", xlim=(0, 1.05 * distances.get_xlim()[1]))
     for panel in (chances, distances):
         panel.grid(alpha=0.3)
     figure.supxlabel(DISCLAIMER, fontsize=8, color="#59616b")

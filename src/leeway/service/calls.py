@@ -11,7 +11,7 @@ from leeway.machines import file as machines
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.errors import InputError
 from leeway.model.folders import MAX_FILES, MAX_UNPACKED_BYTES
-from leeway.model.result import Result
+from leeway.model.result import DOSE_FILE, DOSE_SUMMARY_FILE, RESULT_FILE, DoseSummary, Result
 from leeway.model.toml_file import builtin_names
 from leeway.protocols import file as protocols
 from leeway.service.dispatcher import Dispatcher
@@ -21,7 +21,7 @@ from leeway.service.settings import CHUNK_BYTES, Limits
 from leeway.service.store import Job, State, Store, Submission
 from leeway.service.tasks import work_of
 from leeway.service.uploads import Uploads
-from leeway.v1 import job_pb2
+from leeway.v1 import job_pb2, result_pb2
 from leeway.v1 import service_pb2 as wire
 
 _log = logging.getLogger(__name__)
@@ -163,7 +163,8 @@ class Calls:
     def _selected(self, job: Job, request: wire.DownloadResultsRequest) -> list[str]:
         """Names come from the job's own list, never from the request."""
         if request.HasField("scenario"):
-            wanted, known = request.scenario, {s.name: s.dose_file for s in self._result(job).scenarios}
+            scenarios = self._result(job).scenarios if RESULT_FILE in job.files else []
+            wanted, known = request.scenario, {scenario.name: scenario.dose_file for scenario in scenarios}
         elif request.HasField("file_name"):
             wanted, known = request.file_name, {name: name for name in job.files}
         elif request.offset_bytes:
@@ -194,6 +195,14 @@ class Calls:
     def _whole(self, job: Job) -> job_pb2.Job:
         message = self._brief(job)
         if job.state is State.SUCCEEDED:
-            message.result.CopyFrom(result_message(self._result(job)))
+            if DOSE_SUMMARY_FILE in job.files:
+                summary = DoseSummary.model_validate_json(
+                    (self._store.results(job.job_id) / DOSE_SUMMARY_FILE).read_bytes()
+                )
+                message.dose_result.CopyFrom(
+                    result_pb2.DoseResult(dose_file=DOSE_FILE, **summary.model_dump(exclude={"format"}))
+                )
+            else:
+                message.result.CopyFrom(result_message(self._result(job)))
             message.files.extend(file_message(job, name) for name in job.files)
         return message

@@ -35,7 +35,7 @@ class Dispatcher:
         self._store, self._uploads, self._runner, self._limits = store, uploads, runner, limits
         self._running: dict[str, _Running] = {}
         self._wake, self._closing = threading.Event(), threading.Event()
-        self.slots = runner.slots_by_host().total()
+        self.slots = runner.count_slots()
         # Asking a lost scheduler for its slots can take long, and must not hold up expiry.
         self._loops = [threading.Thread(target=loop, daemon=True) for loop in (self._dispatch, self._expire)]
         for loop in self._loops:
@@ -69,7 +69,7 @@ class Dispatcher:
     def _dispatch(self) -> None:
         while not self._closing.is_set():
             self._wake.clear()
-            self.slots = self._runner.slots_by_host().total()
+            self.slots = self._runner.count_slots()
             try:
                 for job in self._store.queued()[: max(self.slots - len(self._running), 0)]:
                     self._start(job.job_id)

@@ -5,6 +5,7 @@ cleared away, but never a row without its files.
 """
 
 import json
+import os
 import shutil
 import sqlite3
 import threading
@@ -23,6 +24,8 @@ from leeway.model.folders import label_of, sha256_of, sync, walk
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"LWAY")
 _BALLAST_BYTES = 4 * 1024**2
+_MOST_ATTEMPTS = 6
+_KEEPS_CRASHING = Failure(Cause.WORKER_DIED, "The server died again and again under this job. Give it more memory.")
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE jobs (
@@ -104,6 +107,8 @@ class Store:
                 raise InputError(
                     f'"{root}" is not empty, and holds no job store. Give a new or empty folder as --data.'
                 )
+            if root.stat().st_uid == getattr(os, "getuid", lambda: None)():
+                root.chmod(0o700)
             self._db = sqlite3.connect(database, timeout=1, isolation_level=None, check_same_thread=False)
             self._db.row_factory = sqlite3.Row
             self._open(root)
@@ -134,7 +139,12 @@ class Store:
             self._db.executescript(_SCHEMA)
 
     def _recover(self) -> None:
-        self._write("UPDATE jobs SET state = ? WHERE state = ?", State.QUEUED, State.RUNNING)
+        # A clean stop leaves no job running. One that was running at many crashes may be their cause.
+        for job in self._jobs("state = ?", State.RUNNING):
+            self.move(
+                job.job_id,
+                *((State.FAILED, _KEEPS_CRASHING) if job.attempts >= _MOST_ATTEMPTS else (State.QUEUED, None)),
+            )
         (self.root / "jobs").mkdir(exist_ok=True)
         for folder in (self.root / "jobs").iterdir():
             self.tidy(folder.name)

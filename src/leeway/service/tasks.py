@@ -13,9 +13,9 @@ from leeway.protocols import file as protocols
 from leeway.service.goals import goal_text
 from leeway.v1 import protocol_pb2
 from leeway.v1.enums import from_message
-from leeway.v1.job_pb2 import PlanTask, Task, TextFile
+from leeway.v1.job_pb2 import DoseTask, EvaluateTask, PlanTask, Task, TextFile
 from leeway.workflows import remote
-from leeway.workflows.options import PlanOptions
+from leeway.workflows.options import DoseOptions, PlanOptions
 
 
 def work_of(task: Task) -> Work:
@@ -29,18 +29,25 @@ def work_of(task: Task) -> Work:
     return _KINDS[kind](getattr(task, kind))
 
 
-def _plan_options(task: PlanTask) -> PlanOptions:
-    return PlanOptions.load(
-        _protocol(task), task.rois, from_message(Axes, task.axes), from_message(Modality, task.modality), _machine(task)
+def _plan_options(task: PlanTask | EvaluateTask, modality: Modality | None = None) -> PlanOptions:
+    return PlanOptions.load(_protocol(task), task.rois, from_message(Axes, task.axes), modality, _machine(task))
+
+
+def _dose_options(task: DoseTask) -> DoseOptions:
+    shift_mm, machine = (task.shift.x_mm, task.shift.y_mm, task.shift.z_mm), _machine(task)
+    return DoseOptions(
+        shift_mm, not task.no_ct, task.physical, None if machine is None else machines.load_machine(machine)
     )
 
 
 _KINDS: dict[str, Callable[[Any], Work]] = {
-    "plan": lambda task: remote.planning(_plan_options(task)),
+    "plan": lambda task: remote.planning(_plan_options(task, from_message(Modality, task.modality))),
+    "dose": lambda task: remote.dosing(_dose_options(task), task.plan_name or None),
+    "evaluate": lambda task: remote.evaluating(_plan_options(task), task.plan_name or None),
 }
 
 
-def _protocol(task: PlanTask) -> str | TomlFile:
+def _protocol(task: PlanTask | EvaluateTask) -> str | TomlFile:
     if task.HasField("protocol"):
         return TomlFile(task.protocol.name or "in the task", "protocol", _as_file_content(task.protocol))
     if task.HasField("protocol_file"):
@@ -48,7 +55,7 @@ def _protocol(task: PlanTask) -> str | TomlFile:
     return _builtin(task.protocol_name or DEFAULT_PROTOCOL, "protocol", protocols.BUILTIN_FOLDER)
 
 
-def _machine(task: PlanTask) -> str | TomlFile | None:
+def _machine(task: PlanTask | EvaluateTask | DoseTask) -> str | TomlFile | None:
     if task.HasField("machine_file"):
         return _text_file(task.machine_file, "machine file")
     return _builtin(task.machine_name, "machine", machines.BUILTIN_FOLDER) if task.machine_name else None

@@ -31,9 +31,9 @@ class _JobStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_JobState.Val
     JOB_STATE_UNSPECIFIED: _JobState.ValueType  # 0
     """Never returned."""
     JOB_STATE_QUEUED: _JobState.ValueType  # 1
-    """Waiting for a worker. A running job returns here if its worker or the server stops."""
+    """Waiting for a worker. A running job returns here if the server stops."""
     JOB_STATE_RUNNING: _JobState.ValueType  # 2
-    """On a worker."""
+    """On a worker, or waiting for another one after its own has died."""
     JOB_STATE_SUCCEEDED: _JobState.ValueType  # 3
     """The files can be downloaded. Check Result.unmet_goals to see whether the plan meets its goals."""
     JOB_STATE_FAILED: _JobState.ValueType  # 4
@@ -47,9 +47,9 @@ class JobState(_JobState, metaclass=_JobStateEnumTypeWrapper):
 JOB_STATE_UNSPECIFIED: JobState.ValueType  # 0
 """Never returned."""
 JOB_STATE_QUEUED: JobState.ValueType  # 1
-"""Waiting for a worker. A running job returns here if its worker or the server stops."""
+"""Waiting for a worker. A running job returns here if the server stops."""
 JOB_STATE_RUNNING: JobState.ValueType  # 2
-"""On a worker."""
+"""On a worker, or waiting for another one after its own has died."""
 JOB_STATE_SUCCEEDED: JobState.ValueType  # 3
 """The files can be downloaded. Check Result.unmet_goals to see whether the plan meets its goals."""
 JOB_STATE_FAILED: JobState.ValueType  # 4
@@ -97,20 +97,32 @@ class Task(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PLAN_FIELD_NUMBER: _builtins.int
+    DOSE_FIELD_NUMBER: _builtins.int
+    EVALUATE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def plan(self) -> Global___PlanTask:
         """Make a robust plan."""
+
+    @_builtins.property
+    def dose(self) -> Global___DoseTask:
+        """Compute the dose of the case's plan."""
+
+    @_builtins.property
+    def evaluate(self) -> Global___EvaluateTask:
+        """Find how robust the case's plan is."""
 
     def __init__(
         self,
         *,
         plan: Global___PlanTask | None = ...,
+        dose: Global___DoseTask | None = ...,
+        evaluate: Global___EvaluateTask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "plan", b"plan"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["dose", b"dose", "evaluate", b"evaluate", "kind", b"kind", "plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "plan", b"plan"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dose", b"dose", "evaluate", b"evaluate", "kind", b"kind", "plan", b"plan"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["plan"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["plan", "dose", "evaluate"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -206,6 +218,141 @@ class PlanTask(_message.Message):
 Global___PlanTask: _TypeAlias = PlanTask  # noqa: Y015
 
 @_typing.final
+class DoseTask(_message.Message):
+    """One RTDOSE for an existing plan, as the file "dose.dcm"."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLAN_NAME_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
+    NO_CT_FIELD_NUMBER: _builtins.int
+    PHYSICAL_FIELD_NUMBER: _builtins.int
+    MACHINE_NAME_FIELD_NUMBER: _builtins.int
+    MACHINE_FILE_FIELD_NUMBER: _builtins.int
+    plan_name: _builtins.str
+    """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
+    no_ct: _builtins.bool
+    """Take the body as water, with the structure set's density overrides. The case then needs no CT."""
+    physical: _builtins.bool
+    """For protons: the physical dose, not weighted by the RBE."""
+    machine_name: _builtins.str
+    """A built-in machine."""
+    @_builtins.property
+    def shift(self) -> _protocol_pb2.Vector:
+        """How far to move the isocentres. Unset: not at all."""
+
+    @_builtins.property
+    def machine_file(self) -> Global___TextFile:
+        """A machine file."""
+
+    def __init__(
+        self,
+        *,
+        plan_name: _builtins.str = ...,
+        shift: _protocol_pb2.Vector | None = ...,
+        no_ct: _builtins.bool = ...,
+        physical: _builtins.bool = ...,
+        machine_name: _builtins.str = ...,
+        machine_file: Global___TextFile | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "shift", b"shift"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "no_ct", b"no_ct", "physical", b"physical", "plan_name", b"plan_name", "shift", b"shift"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
+    _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_machine_source) -> _WhichOneofReturnType_machine_source | None: ...
+
+Global___DoseTask: _TypeAlias = DoseTask  # noqa: Y015
+
+@_typing.final
+class EvaluateTask(_message.Message):
+    """How far an existing plan can shift before a goal breaks, and how likely it is that all hold. It gives the same result
+    and files as a PlanTask, whose fields of the same names it shares.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class RoisEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    PLAN_NAME_FIELD_NUMBER: _builtins.int
+    PROTOCOL_NAME_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FILE_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FIELD_NUMBER: _builtins.int
+    ROIS_FIELD_NUMBER: _builtins.int
+    AXES_FIELD_NUMBER: _builtins.int
+    MACHINE_NAME_FIELD_NUMBER: _builtins.int
+    MACHINE_FILE_FIELD_NUMBER: _builtins.int
+    plan_name: _builtins.str
+    """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
+    protocol_name: _builtins.str
+    """A built-in protocol."""
+    axes: _protocol_pb2.Axes.ValueType
+    """As in PlanTask."""
+    machine_name: _builtins.str
+    """A built-in machine."""
+    @_builtins.property
+    def protocol_file(self) -> Global___TextFile:
+        """A protocol file."""
+
+    @_builtins.property
+    def protocol(self) -> _protocol_pb2.Protocol:
+        """A protocol as a message."""
+
+    @_builtins.property
+    def rois(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """As in PlanTask."""
+
+    @_builtins.property
+    def machine_file(self) -> Global___TextFile:
+        """A machine file."""
+
+    def __init__(
+        self,
+        *,
+        plan_name: _builtins.str = ...,
+        protocol_name: _builtins.str = ...,
+        protocol_file: Global___TextFile | None = ...,
+        protocol: _protocol_pb2.Protocol | None = ...,
+        rois: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        axes: _protocol_pb2.Axes.ValueType = ...,
+        machine_name: _builtins.str = ...,
+        machine_file: Global___TextFile | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
+    _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
+    _WhichOneofReturnType_protocol_source: _TypeAlias = _typing.Literal["protocol_name", "protocol_file", "protocol"]  # noqa: Y015
+    _WhichOneofArgType_protocol_source: _TypeAlias = _typing.Literal["protocol_source", b"protocol_source"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_machine_source) -> _WhichOneofReturnType_machine_source | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_protocol_source) -> _WhichOneofReturnType_protocol_source | None: ...
+
+Global___EvaluateTask: _TypeAlias = EvaluateTask  # noqa: Y015
+
+@_typing.final
 class TextFile(_message.Message):
     """A small file, sent whole."""
 
@@ -249,6 +396,7 @@ class Job(_message.Message):
     FAILURE_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
     FILES_FIELD_NUMBER: _builtins.int
+    DOSE_RESULT_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Chosen by the server."""
     request_id: _builtins.str
@@ -281,11 +429,15 @@ class Job(_message.Message):
 
     @_builtins.property
     def result(self) -> _result_pb2.Result:
-        """Set if it has succeeded."""
+        """Set if a plan or evaluate job has succeeded."""
 
     @_builtins.property
     def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___ResultFile]:
         """What DownloadResults can deliver."""
+
+    @_builtins.property
+    def dose_result(self) -> _result_pb2.DoseResult:
+        """Set if a dose job has succeeded."""
 
     def __init__(
         self,
@@ -302,10 +454,11 @@ class Job(_message.Message):
         failure: Global___Failure | None = ...,
         result: _result_pb2.Result | None = ...,
         files: _abc.Iterable[Global___ResultFile] | None = ...,
+        dose_result: _result_pb2.DoseResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "expire_time", b"expire_time", "failure", b"failure", "progress", b"progress", "result", b"result"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "dose_result", b"dose_result", "end_time", b"end_time", "expire_time", b"expire_time", "failure", b"failure", "progress", b"progress", "result", b"result"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempts", b"attempts", "create_time", b"create_time", "end_time", b"end_time", "expire_time", b"expire_time", "failure", b"failure", "files", b"files", "job_id", b"job_id", "kind", b"kind", "progress", b"progress", "request_id", b"request_id", "result", b"result", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempts", b"attempts", "create_time", b"create_time", "dose_result", b"dose_result", "end_time", b"end_time", "expire_time", b"expire_time", "failure", b"failure", "files", b"files", "job_id", b"job_id", "kind", b"kind", "progress", b"progress", "request_id", b"request_id", "result", b"result", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -309,3 +309,39 @@ class GoalValue(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GoalValue: _TypeAlias = GoalValue  # noqa: Y015
+
+@_typing.final
+class DoseResult(_message.Message):
+    """What a dose job found."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOSE_FILE_FIELD_NUMBER: _builtins.int
+    MACHINE_FIELD_NUMBER: _builtins.int
+    MAX_GY_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    dose_file: _builtins.str
+    """The ResultFile with the RTDOSE."""
+    machine: _builtins.str
+    """The name of the beam model."""
+    max_gy: _builtins.float
+    """The highest dose."""
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Repairs and assumptions. Show them to the user."""
+
+    def __init__(
+        self,
+        *,
+        dose_file: _builtins.str = ...,
+        machine: _builtins.str = ...,
+        max_gy: _builtins.float = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dose_file", b"dose_file", "machine", b"machine", "max_gy", b"max_gy", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DoseResult: _TypeAlias = DoseResult  # noqa: Y015

@@ -147,7 +147,9 @@ class UploadFile(_message.Message):
     SIZE_BYTES_FIELD_NUMBER: _builtins.int
     SHA256_FIELD_NUMBER: _builtins.int
     name: _builtins.str
-    """Optional, up to 255 characters. It only labels the file in messages; files are told apart by their content."""
+    """Optional, up to 255 characters. It labels the file in messages and in a task's plan_name.
+    The plans in a folder whose name also leads to a result.json of Leeway are taken for earlier results.
+    """
     size_bytes: _builtins.int
     """The file's length."""
     sha256: _builtins.str

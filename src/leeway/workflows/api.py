@@ -60,6 +60,53 @@ def demo(
         return plan_sample(folder, options, Run(progress))
 
 
+def evaluate_plan(
+    case: AnyPath,
+    out: AnyPath,
+    *,
+    plan: AnyPath | None = None,
+    protocol: AnyPath = DEFAULT_PROTOCOL,
+    rois: Mapping[str, str] | None = None,
+    axes: str | None = None,
+    machine: AnyPath | None = None,
+    overwrite: bool = False,
+    progress: Callable[[Progress], None] | None = None,
+) -> "Result":
+    """Find how robust the case's RTPLAN, or the file `plan`, is. The arguments and results are as for planning."""
+    options = plan_options(None, protocol, rois, axes, machine)
+    from leeway.workflows.evaluate import evaluate_case
+    from leeway.workflows.output import output_folder
+    from leeway.workflows.run import Run
+
+    with output_folder(Path(out), overwrite) as folder:
+        return evaluate_case(Path(case), None if plan is None else Path(plan), folder, options, Run(progress))
+
+
+def compute_dose(
+    case: AnyPath,
+    file: AnyPath,
+    *,
+    plan: AnyPath | None = None,
+    shift_mm: tuple[float, float, float] = (0.0, 0.0, 0.0),
+    use_ct: bool = True,
+    physical: bool = False,
+    machine: AnyPath | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write the RTDOSE of the case's RTPLAN, or of the file `plan`. Returns `machine`, `max_gy` and `warnings`."""
+    from leeway.machines.file import load_machine
+    from leeway.workflows import dose
+    from leeway.workflows.options import DoseOptions
+    from leeway.workflows.output import output_file
+    from leeway.workflows.run import Run
+
+    options = DoseOptions(shift_mm, use_ct, physical, None if machine is None else load_machine(_name_or_path(machine)))
+    with output_file(Path(file), overwrite) as draft:
+        return dose.compute_dose(
+            Path(case), None if plan is None else Path(plan), draft, options, Run(None)
+        ).model_dump()
+
+
 def inspect(path: AnyPath) -> dict[str, Any]:
     """What `leeway inspect --json` prints for a folder, zip or file."""
     from leeway.workflows.inspect import inspect_path

@@ -15,7 +15,7 @@ from leeway.cluster.connection import ClusterSettings
 from leeway.cluster.runner import Assignment, Runner, open_runner
 from leeway.dicom.find_cases import FoundCase, find_cases
 from leeway.model.errors import InputError, ServiceError
-from leeway.model.folders import label_of
+from leeway.model.folders import label_of, sha256_of
 from leeway.model.result import RESULT_FILE, Result
 from leeway.report.cohort import Row, write_cohort
 from leeway.workflows import remote
@@ -34,6 +34,8 @@ def plan_cohort(root: Path, out: Path, options: PlanOptions, cluster: ClusterSet
     """Each case gets a folder in `out`. `on_row` hears of each, and of how many are settled out of how many."""
     if not root.is_dir():
         raise InputError(f'There is no folder "{root}". Give the folder that holds the patients.')
+    if root.resolve().is_relative_to(out.resolve()):
+        raise InputError(f'"{out}" contains the patients. Give another folder for the output.')
     rows: list[Row] = []
 
     def settle(row: Row) -> None:
@@ -47,7 +49,13 @@ def plan_cohort(root: Path, out: Path, options: PlanOptions, cluster: ClusterSet
         _claim(out, options)
         to_do = {label: case for label, case in cases.items() if not (out / _folder_name(label) / RESULT_FILE).exists()}
         for label in sorted(cases.keys() - to_do.keys()):
-            settle(_row(label, out, is_new=False))
+            is_same = _fingerprint_file(out, label).exists() and _fingerprint_file(
+                out, label
+            ).read_text() == _fingerprint(cases[label])
+            changed = (
+                f'Its files have changed since it was planned. Remove "{out / _folder_name(label)}" to plan it again.'
+            )
+            settle(_row(label, out, is_new=False) if is_same else Row(label, error=changed))
         if to_do:
             with (
                 tempfile.TemporaryDirectory(prefix=".leeway-", dir=out) as scratch,
@@ -91,7 +99,7 @@ def _side_by_side(runner: Runner, jobs: list[Callable[[threading.Event], Row]], 
     with ThreadPoolExecutor(_MOST_AT_ONCE) as threads:
         try:
             while jobs or running:
-                slots = max(runner.slots_by_host().total(), 1)
+                slots = max(runner.count_slots(), 1)
                 while jobs and len(running) < slots:
                     running.add(threads.submit(jobs.pop(0), stop))
                 finished, running = wait(running, timeout=1.0, return_when=FIRST_COMPLETED)
@@ -107,7 +115,11 @@ def _plan_one(
     name = hashlib.sha256(label.encode()).hexdigest()[:12]  # the cluster's logs must not name patients
     packed = scratch / f"{name}.zip"
     try:
+        if case.fault:
+            raise InputError(case.fault)
         with output_folder(out / _folder_name(label), overwrite=False) as folder:
+            _fingerprint_file(out, label).parent.mkdir(exist_ok=True)
+            _fingerprint_file(out, label).write_text(_fingerprint(case))
             assignment = Assignment(name, remote.planning(options), _as_zip(case, packed), label, stop=stop)
             if failure := runner.run(assignment, folder):
                 raise ServiceError(failure.message)
@@ -116,6 +128,14 @@ def _plan_one(
     finally:
         packed.unlink(missing_ok=True)
     return _row(label, out, is_new=True)
+
+
+def _fingerprint(case: FoundCase) -> str:
+    return hashlib.sha256("".join(sorted(map(sha256_of, case.files))).encode()).hexdigest()
+
+
+def _fingerprint_file(out: Path, label: str) -> Path:
+    return out / ".inputs" / _folder_name(label)
 
 
 def _as_zip(case: FoundCase, packed: Path) -> Path:

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.header import Instance, Source
 from leeway.dicom.write_dose import write_dose
 from leeway.dicom.write_plan import write_plan
-from leeway.dose.engine import PlanDose
+from leeway.dose.final import FinalDose
 from leeway.evaluate.goals import Judge, Verdict
 from leeway.evaluate.probability import Probability
 from leeway.evaluate.sampling import Sample
@@ -33,12 +34,15 @@ _REPORT = Stage("Drawing the report", "report", (0.95, 1.0))
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """`original` is the file of a plan made elsewhere, which is copied rather than written anew."""
+
     protocol: Protocol
     machine_name: str
     plan: Plan
-    dose: PlanDose
+    dose: FinalDose
     sets: dict[str, UncertaintySet]
     sample: Sample
+    original: OriginalPlan | None = None
 
 
 def write_findings(findings: Findings, judge: Judge, ct_hu: Volume, source: Source, folder: Path, run: Run) -> Result:
@@ -46,7 +50,7 @@ def write_findings(findings: Findings, judge: Judge, ct_hu: Volume, source: Sour
     outcomes: list[Outcome] = []
     with run.stage(_DOSES):
         for outcome, dose_gy in scenario_doses(judge, findings.dose, scenarios):
-            _write_scenario(findings.plan, outcome.scenario, scenarios.index(outcome.scenario), dose_gy, source, folder)
+            _write_scenario(findings, outcome.scenario, scenarios.index(outcome.scenario), dose_gy, source, folder)
             if outcome.scenario is NOMINAL:
                 nominal_gy = dose_gy
             outcomes.append(outcome)
@@ -68,13 +72,17 @@ def _dose_file(scenario: Scenario) -> str:
     return f"dose/{scenario.name}.dcm"
 
 
-def _write_scenario(plan: Plan, scenario: Scenario, number: int, dose_gy: Volume, source: Source, folder: Path) -> None:
+def _write_scenario(
+    findings: Findings, scenario: Scenario, number: int, dose_gy: Volume, source: Source, folder: Path
+) -> None:
     """Planning systems keep one dose per plan, so each shifted dose gets a plan of its own, with a label of its own."""
-    if scenario is not NOMINAL:
-        role, _, direction = scenario.name.rpartition("-")
-        plan = replace(plan.shifted(scenario.shift_mm), label=f"{number:02d} {role[:8]} {direction[:4]}")
-    plan_instance = Instance.new(f"Leeway {scenario.name}")
-    write_plan(plan, source, plan_instance, folder / _plan_file(scenario))
+    role, _, direction = scenario.name.rpartition("-")
+    plan, label = findings.plan, "Leeway" if scenario is NOMINAL else f"{number:02d} {role[:8]} {direction[:4]}"
+    plan_instance, path = Instance.new(f"Leeway {scenario.name}"), folder / _plan_file(scenario)
+    if findings.original is None:
+        write_plan(replace(plan.shifted(scenario.shift_mm), label=label), source, plan_instance, path)
+    else:
+        findings.original.write_moved(scenario.shift_mm, label, plan_instance, path)
     dose_instance = Instance.new(plan_instance.description)
     write_dose(dose_gy, plan.modality, plan_instance.uid, source, dose_instance, folder / _dose_file(scenario))
 
@@ -94,12 +102,13 @@ def _result(findings: Findings, judge: Judge, outcomes: Sequence[Outcome], run: 
         for role, roi in judge.patient.rois.items()
     }
     return Result(
+        task="plan" if findings.original is None else "evaluate",
         leeway_version=VERSION,
         disclaimer=DISCLAIMER,
         modality=findings.plan.modality.value,
         machine=findings.machine_name,
         protocol=protocol.name,
-        fractions=findings.plan.fractions or protocol.fractions,
+        fractions=findings.plan.fractions or max(beam.fractions or 0 for beam in findings.plan.beams),
         setup_error=records.SetupErrorRecord(**asdict(protocol.setup_error)),
         tolerance=records.ToleranceRecord(**asdict(protocol.tolerance)),
         probability=records.ProbabilityRecord(
@@ -123,7 +132,10 @@ def _result(findings: Findings, judge: Judge, outcomes: Sequence[Outcome], run: 
 
 def _scenario_record(outcome: Outcome, unmet: Sequence[Verdict]) -> records.ScenarioRecord:
     """A goal is promised without error and at the ends of its role's set, unless it fails even without error."""
-    scenario, given_up = outcome.scenario, {(verdict.role, verdict.goal) for verdict in unmet}
+    scenario, given_up = (
+        outcome.scenario,
+        {(verdict.role, verdict.goal) for verdict in (*unmet, *outcome.verdicts) if not verdict.is_met},
+    )
     goals = [
         _goal_record(v, (scenario is NOMINAL or v.role in scenario.roles) and (v.role, v.goal) not in given_up)
         for v in outcome.verdicts

@@ -1,5 +1,6 @@
 """What a user chooses for a run."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
+from leeway.model.arrays import Vector
 from leeway.model.choices import Axes, Modality
 from leeway.model.errors import InputError
 from leeway.model.plan import Plan
@@ -14,6 +16,7 @@ from leeway.model.protocol import Protocol
 from leeway.model.toml_file import TomlFile
 from leeway.protocols.file import load_protocol
 
+_LARGEST_SHIFT_MM = 200.0
 Source = str | Path | TomlFile
 
 
@@ -37,6 +40,8 @@ class PlanOptions:
         goals = load_protocol(protocol)
         if axes is not None:
             goals = replace(goals, setup_error=replace(goals.setup_error, axes=axes))
+        if not all(isinstance(text, str) for pair in rois.items() for text in pair):
+            raise InputError("Roles and ROI names must be text. Leave a role out with an empty name.")
         known = [role.name for role in goals.roles]
         if unknown := [name for name in rois if name not in known]:
             raise InputError(
@@ -60,9 +65,22 @@ class PlanOptions:
             **asdict(protocol.setup_error),
             **asdict(protocol.tolerance),
             **asdict(protocol.beams),
-            "machine": self.machine and self.machine.name,
+            "machine": self.machine
+            and hashlib.sha256(self.machine.model_dump_json(exclude_defaults=True).encode()).hexdigest(),
         }
         return json.loads(json.dumps(described))
 
     def machine_for(self, given: Plan | None) -> Machine:
         return self.machine or load_machine(DEFAULT_MACHINE[given.modality if given else Modality.PHOTON])
+
+
+@dataclass(frozen=True)
+class DoseOptions:
+    shift_mm: Vector
+    use_ct: bool
+    is_physical: bool
+    machine: Machine | None
+
+    def __post_init__(self) -> None:
+        if not all(abs(mm) <= _LARGEST_SHIFT_MM for mm in self.shift_mm):
+            raise InputError(f"A shift may be up to {_LARGEST_SHIFT_MM:g} mm along each axis. Check its unit.")

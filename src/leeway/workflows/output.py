@@ -85,3 +85,28 @@ def _publish(draft: Path, out: Path, shown: Path, overwrite: bool) -> None:
         earlier.rename(out)
         raise
     shutil.rmtree(earlier, ignore_errors=True)
+
+
+@contextmanager
+def output_file(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a file beside `path` to write, which takes its place when the block ends well."""
+    try:
+        if path.is_dir() or (path.exists() and not overwrite):
+            remedy = (
+                "It is a folder; give a file name."
+                if path.is_dir()
+                else "Give another name, or replace it with --overwrite."
+            )
+            raise InputError(f'"{path}" exists. {remedy}')
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_name(f".leeway-partial-{secrets.token_hex(4)}")
+        try:
+            draft.touch()
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as cause:
+        raise InputError(
+            f'Cannot write "{path}": {cause.strerror}. Choose a folder that can be written and has room.'
+        ) from None

@@ -7,17 +7,15 @@ from threadpoolctl import threadpool_limits
 from leeway.anatomy.patient import prepare_patient
 from leeway.anatomy.truncation import check_entrance
 from leeway.dicom.read_case import read_case
-from leeway.dose.engine import PlanDose
 from leeway.dose.extent import dose_region
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import Probability
-from leeway.evaluate.promises import confirmed_sets
+from leeway.evaluate.promises import note_shortfalls, tolerated_sets
 from leeway.evaluate.sampling import sample_goals
 from leeway.model.arrays import Floats
 from leeway.model.choices import Modality
-from leeway.model.plan import Plan
 from leeway.model.result import Result
-from leeway.model.uncertainty import SetupError, UncertaintySet, directions_of
+from leeway.model.uncertainty import SetupError, directions_of
 from leeway.optimize.apertures import Apertures
 from leeway.optimize.course import Course, aim_points_mm, arrange_course
 from leeway.optimize.delivery import Delivery
@@ -26,6 +24,7 @@ from leeway.optimize.problem import Problem, State
 from leeway.optimize.spots import Spots
 from leeway.optimize.stages import maximize_probability, minimize_healthy_dose, start_at_largest_sets
 from leeway.protocols.matching import match_roles
+from leeway.workflows.dose import calibration_of
 from leeway.workflows.findings import Findings, write_findings
 from leeway.workflows.options import PlanOptions
 from leeway.workflows.run import Run, Stage
@@ -50,7 +49,9 @@ def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> 
             matched = match_roles(protocol, case.structures, options.rois, run.warnings)
 
         with run.stage(_PREPARE):
-            patient = prepare_patient(case, protocol.roles, matched, Modality(machine.modality), run.warnings)
+            patient = prepare_patient(
+                case, protocol.roles, matched, Modality(machine.modality), run.warnings, calibration_of(machine)
+            )
             course = arrange_course(patient, case.patient_position, case.plan, protocol, machine, run.warnings)
             error, aim_mm = protocol.setup_error, aim_points_mm(patient)
             for beam in course.beams:
@@ -58,20 +59,21 @@ def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> 
             region = dose_region(patient, [beam.geometry for beam in course.beams], course.sad_mm, max(error.bound_mm))
             judge = Judge(patient, region, protocol.tolerance)
 
-        plan, sets = _optimize(judge, course, error, aim_mm, run)
+        problem, state = _optimize(judge, course, error, aim_mm, run)
 
         with run.stage(_SAMPLE):
-            dose = PlanDose(plan, machine, patient.medium)
-            sets = confirmed_sets(judge, dose, sets, run.warnings)
-            sample = sample_goals(judge, dose, error, run.advance)
+            plan, final = state.delivery.plan(state.variables), problem.calibrate(state)
+            assert plan is not None
+            assert final is not None
+            sets = tolerated_sets(judge, problem.estimate, final, problem.sets(state.distances_mm))
+            note_shortfalls(problem.sets(state.distances_mm), sets, run.warnings)
+            sample = sample_goals(judge, problem.estimate, error, run.advance)
 
-        findings = Findings(protocol, machine.name, plan, dose, sets, sample)
+        findings = Findings(protocol, machine.name, plan, final, sets, sample)
         return write_findings(findings, judge, case.ct_hu, source, folder, run)
 
 
-def _optimize(
-    judge: Judge, course: Course, error: SetupError, aim_mm: Floats, run: Run
-) -> tuple[Plan, dict[str, UncertaintySet]]:
+def _optimize(judge: Judge, course: Course, error: SetupError, aim_mm: Floats, run: Run) -> tuple[Problem, State]:
     with run.stage(_TRACE):
         delivery: Delivery
         if course.modality is Modality.PHOTON:
@@ -101,7 +103,4 @@ def _optimize(
     # Stage 2, (3.2): the sets fixed, for the lowest dose to healthy tissue.
     with run.stage(_SPARE):
         state = minimize_healthy_dose(problem, state, on_step)
-
-    plan = state.delivery.plan(state.variables)
-    assert plan is not None
-    return plan, problem.sets(state.distances_mm)
+    return problem, state

@@ -5,12 +5,34 @@ from pathlib import Path
 
 from leeway.cluster.messages import Work
 from leeway.model.progress import Watcher
-from leeway.workflows.options import PlanOptions
+from leeway.model.result import DOSE_FILE, DOSE_SUMMARY_FILE
+from leeway.workflows.options import DoseOptions, PlanOptions
 from leeway.workflows.run import Run
 
 
 def planning(options: PlanOptions) -> Work:
     return partial(_plan, options)
+
+
+def evaluating(options: PlanOptions, plan_name: str | None) -> Work:
+    return partial(_evaluate, options, plan_name)
+
+
+def dosing(options: DoseOptions, plan_name: str | None) -> Work:
+    return partial(_dose, options, plan_name)
+
+
+def _evaluate(options: PlanOptions, plan_name: str | None, case: Path, folder: Path, watcher: Watcher) -> None:
+    from leeway.workflows.evaluate import evaluate_case
+
+    evaluate_case(case, plan_name, folder, options, Run(watcher))
+
+
+def _dose(options: DoseOptions, plan_name: str | None, case: Path, folder: Path, watcher: Watcher) -> None:
+    from leeway.workflows.dose import compute_dose
+
+    summary = compute_dose(case, plan_name, folder / DOSE_FILE, options, Run(watcher))
+    (folder / DOSE_SUMMARY_FILE).write_text(summary.model_dump_json(indent=2), encoding="utf-8")
 
 
 def _plan(options: PlanOptions, case: Path, folder: Path, watcher: Watcher) -> None:

@@ -1,18 +1,27 @@
-"""Fit the built-in proton machine. Usage: python tools/fit_proton_machine.py [FOLDER WITH THE PHYSICS TABLES]
+"""Fit the proton pencil beam in water, which all machines share, and write `commission/proton_water.toml`.
 
+Usage: python tools/fit_proton_physics.py [FOLDER WITH THE PHYSICS TABLES]
 The Monte Carlo spot of 150 MeV is left out of the fit, so that it can check the model.
 """
+
+import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from leeway.machines.proton import GY_MM2_PER_MEV_CM2_G, BraggCurve, Growth, Halo, ProtonMachine, Source, Spread
-from machine_toml import table, write_machine
+from leeway.machines.file import toml_text
+from leeway.machines.proton import GY_MM2_PER_MEV_CM2_G, BraggCurve, Growth, Halo, Scattering, Spread
 
+ROOT = Path(__file__).resolve().parents[1]
+PHYSICS = Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT.parent / "shared" / "data" / "physics"
 FITTED_MEV = (70, 100, 200, 230)
 SIMULATED_SPOT_MM, SIMULATED_ENERGY_SPREAD = 4.0, 0.007
-SOURCE_UPSTREAM_MM = 420.0
-PROTONS_PER_MU_AT_150_MEV = 4e6
+
+
+def table(name: str) -> np.ndarray:
+    return np.genfromtxt(PHYSICS / f"{name}.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+
 
 pstar, depth, radial = table("proton_pstar_water"), table("proton_mcsquare_depth"), table("proton_mcsquare_radial")
 
@@ -80,22 +89,15 @@ def spread_residuals(parameters: np.ndarray, range_scale: float) -> np.ndarray:
     return np.concatenate(found)
 
 
-def source(range_scale: float) -> Source:
-    rows = table("proton_probeam_beam_model")
-    variance_mm2 = 0.0
-    for axis in "xy":
-        sigma_mm, drift_mm = rows[f"sigma_{axis}_mm"], rows[f"div_{axis}_rad"] * SOURCE_UPSTREAM_MM
-        variance_mm2 += (sigma_mm**2 + 2 * rows[f"corr_{axis}"] * sigma_mm * drift_mm + drift_mm**2) / 2
-    mean_mev = rows["mean_MeV"]
-    # A monitor chamber's signal follows the stopping power.
-    per_proton = from_pstar("electronic_MeV_cm2_g", mean_mev) / from_pstar("electronic_MeV_cm2_g", 150.0)
-    return Source(
-        energy_mev=rows["nominal_MeV"].tolist(),
-        range_mm=range_mm(mean_mev, range_scale).tolist(),
-        range_spread_mm=range_spread_mm(mean_mev, mean_mev * rows["energy_sigma_pct"] / 100).tolist(),
-        spot_sigma_mm=np.sqrt(variance_mm2).tolist(),
-        protons_per_mu=(PROTONS_PER_MU_AT_150_MEV / per_proton).tolist(),
-    )
+def scattering_residuals(parameters: np.ndarray, core: Growth, range_scale: float) -> np.ndarray:
+    """In water, the scattering power must give the core that was fitted to the Monte Carlo spots."""
+    found = []
+    for energy in FITTED_MEV:
+        depth_mm = (np.arange(200) + 0.5) / 200 * range_mm(energy, range_scale)
+        kicks = Scattering(strength=parameters[0]).at(depth_mm, range_mm(energy, range_scale))
+        sigma_mm = np.sqrt(np.maximum(depth_mm[:, None] - depth_mm, 0) ** 2 @ kicks * (depth_mm[1] - depth_mm[0]))
+        found.append(np.hypot(sigma_mm, 2) / np.hypot(core.at(depth_mm, range_mm(energy, range_scale)), 2) - 1)
+    return np.concatenate(found)
 
 
 def main() -> None:
@@ -106,27 +108,21 @@ def main() -> None:
     start = [3.3, 1, 1.5, 0.1, 0.3, 0.7, 0.3, 8, 0.8, 0.8, 0.1, 0.05, 0.8, 0.5, 0.6, 25, 0.8, 0.4, 0.1]
     high = [10, 2, 3, *[0.4, 2, 3, 1, 100, 2, 3, 0.9] * 2]
     lateral = least_squares(spread_residuals, start, bounds=(0, high), x_scale="jac", args=(bragg.x[0],))
-    machine = ProtonMachine(
-        format=1,
-        modality="proton",
-        name="generic-proton",
-        description="A generic scanned proton beam of 70 to 242 MeV. It matches no real machine.",
-        sad_mm=(2000, 2560),
-        max_half_field_mm=(150, 200),
-        rbe=1.1,
-        source=source(bragg.x[0]),
-        bragg_curve=bragg_curve(bragg.x),
-        spread=spread(lateral.x),
+    core, energies = spread(lateral.x).core_sigma_mm, np.geomspace(30, 330, 50)
+    power = least_squares(scattering_residuals, [2e-3], bounds=(1e-9, 1), x_scale="jac", args=(core, bragg.x[0]))
+    log_range = np.polynomial.polynomial.polyfit(np.log(energies / 100), np.log(range_mm(energies, bragg.x[0])), 4)
+    content = {
+        "log_range": tuple(log_range.tolist()),
+        "bragg_curve": bragg_curve(bragg.x).model_dump(),
+        "spread": spread(lateral.x).model_dump(),
+        "scattering": dict(zip(Scattering.model_fields, power.x.tolist(), strict=True)),
+    }
+    comment = (
+        "Written by tools/fit_proton_physics.py, from MCsquare spots of 70, 100, 200 and 230 MeV in water. "
+        "log_range is "
+        "ln(range in mm) as a polynomial in ln(energy / 100 MeV): NIST PSTAR's, scaled to those spots."
     )
-    write_machine(
-        machine,
-        "generic-proton",
-        "Written by tools/fit_proton_machine.py. Ranges follow NIST PSTAR. The Bragg curve and the spread are fitted "
-        "to MCsquare spots of 70, 100, 200 and 230 MeV in water. Energy spread and spot size are derived from the "
-        "source model of Rahman et al., doi:10.1002/mp.14532. One MU is defined as 4e6 protons at 150 MeV.",
-    )
-    for fit in (bragg, lateral):
-        print(f"cost {fit.cost:.2f}, parameters {fit.x.round(4)}")
+    (ROOT / "src/leeway/commission/proton_water.toml").write_text(toml_text(content, comment), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""Fitting machine files to a clinic's beam data."""

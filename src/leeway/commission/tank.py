@@ -1,0 +1,48 @@
+"""Open fields in a water tank, by the final engine."""
+
+from functools import cache
+
+import numpy as np
+
+from leeway.dose.collapsed_cone import CELL_MM, Media, add_field_dose
+from leeway.dose.fields import fields_of
+from leeway.machines.photon import PhotonMachine
+from leeway.model.arrays import Floats
+from leeway.model.geometry import BeamGeometry
+from leeway.model.grid import Grid, Volume
+from leeway.model.plan import PhotonBeam, Segment
+
+
+@cache
+def water_tank() -> Volume:
+    """Water from y = 0 down, for a beam at gantry 0."""
+    grid = Grid.covering(np.array([-320.0, -10, -320]), np.array([320.0, 520, 320]))
+    values = np.zeros(grid.shape, dtype=np.float32)
+    values[2:-2, 4:-2, 2:-2] = 1
+    return Volume(grid, values)
+
+
+def square_field(side_mm: float, ssd_mm: float, sad_mm: float) -> PhotonBeam:
+    """One MU."""
+    segment = Segment(1.0, (-side_mm / 2, side_mm / 2, -side_mm / 2, side_mm / 2))
+    return PhotonBeam(name="", geometry=BeamGeometry((0.0, sad_mm - ssd_mm, 0.0), 0.0), segments=(segment,))
+
+
+def in_tank(
+    machine: PhotonMachine,
+    side_mm: float,
+    ssd_mm: float,
+    across_mm: Floats | float,
+    depth_mm: Floats | float,
+    cell_mm: float = CELL_MM,
+) -> Floats:
+    """Gy per MU at points across the field and in depth, which are broadcast together."""
+    across, depth = np.broadcast_arrays(np.atleast_1d(across_mm), depth_mm)
+    positions_mm = np.array([across.ravel(), depth.ravel(), np.zeros(depth.size)], dtype=np.float32)
+    (field,) = fields_of(square_field(side_mm, ssd_mm, machine.sad_mm), machine, 1)
+    dose_gy, bounds_mm = (
+        np.zeros(depth.size, dtype=np.float32),
+        np.array([positions_mm.min(axis=1), positions_mm.max(axis=1)]),
+    )
+    add_field_dose(field, machine, Media(water_tank(), water_tank()), positions_mm, bounds_mm, dose_gy, cell_mm)
+    return dose_gy.reshape(depth.shape).astype(float)

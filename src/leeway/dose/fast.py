@@ -1,0 +1,71 @@
+"""The fast dose of a deliverable plan: tables that any shift can be looked up in at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from leeway.dose.beams import Scan, delivered
+from leeway.dose.fields import Field
+from leeway.dose.lookup import Points, look_up
+from leeway.dose.photon import FluenceKernel
+from leeway.dose.proton import SpotKernel, on_lattice
+from leeway.dose.raytrace import trace_depths
+from leeway.dose.region import Region
+from leeway.dose.table import Detail, Layout, Layouts
+from leeway.machines.file import Machine
+from leeway.machines.photon import PhotonMachine
+from leeway.model.arrays import Floats, Vector
+from leeway.model.grid import Volume
+from leeway.model.plan import Plan
+
+_MOST_FINE_TABLES = 16
+
+
+def trace(medium: Volume, layouts: Sequence[Layout], positions_mm: Floats, everywhere: bool = False) -> Points:
+    """The positions with their depth in each beam.
+
+    Beside a beam's table there is no dose, so depths there are left rough unless `everywhere` is set.
+    """
+    depths_mm = np.empty((len(layouts), positions_mm.shape[1]), dtype=np.float32)
+    for row, layout in zip(depths_mm, layouts, strict=True):
+        window_mm = None if everywhere else np.column_stack([layout.u.nodes_mm[[0, -1]], layout.w.nodes_mm[[0, -1]]])
+        row[:] = trace_depths(medium, layout.geometry, layout.sad_mm, positions_mm, layout.ray_spacing_mm, window_mm)
+        row += layout.pull_back_mm
+    return Points.of(positions_mm, depths_mm)
+
+
+class FastDose:
+    """The dose of all fractions. Protons are weighted by the machine's RBE."""
+
+    def __init__(self, plan: Plan, machine: Machine, medium: Volume) -> None:
+        parts = delivered(plan, machine)
+        detail = Detail.FINE if len(parts) <= _MOST_FINE_TABLES else Detail.OPTIMIZING
+        sources = [source for part in parts for source in _sources(part, machine, detail)]
+        self._medium = medium
+        self._beams = [kernel.layout for kernel, _ in sources]
+        self._layouts = Layouts.of(self._beams)
+        self._tables = self._layouts.new_tables()
+        for (kernel, weights), table in zip(sources, self._layouts.split(self._tables), strict=True):
+            kernel.fill(weights, table)
+
+    def trace(self, region: Region) -> Points:
+        """The depths also serve other plans with the same beams."""
+        return trace(self._medium, self._beams, region.positions_mm, everywhere=True)
+
+    def at(self, points: Points, shift_mm: Vector) -> Floats:
+        return look_up(self._tables, self._layouts, points, np.array(shift_mm))
+
+
+def _sources(part: Field | Scan, machine: Machine, detail: Detail) -> list[tuple[FluenceKernel | SpotKernel, Floats]]:
+    if isinstance(machine, PhotonMachine):
+        assert isinstance(part, Field)
+        return [(FluenceKernel(machine, part.geometry, (part.w_edges_mm, part.u_edges_mm), 1, detail), part.fluence_mu)]
+    assert isinstance(part, Scan)
+    sources: list[tuple[FluenceKernel | SpotKernel, Floats]] = []
+    for pull_back_mm in sorted({layer.pull_back_mm for layer in part.layers}):
+        lattice, spots_mu = on_lattice([layer for layer in part.layers if layer.pull_back_mm == pull_back_mm])
+        kernel = SpotKernel(machine, part.geometry, lattice, 1, detail)
+        kernel.layout = replace(kernel.layout, sad_mm=part.sad_mm, pull_back_mm=pull_back_mm)
+        sources.append((kernel, spots_mu))
+    return sources

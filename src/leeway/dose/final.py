@@ -1,0 +1,54 @@
+"""The final dose: what is written, and what every reported goal is judged on."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from leeway.dose.beams import Scan, delivered
+from leeway.dose.collapsed_cone import Media, add_field_dose
+from leeway.dose.fields import Field
+from leeway.dose.pencil_beam import PencilBeam
+from leeway.dose.region import Region
+from leeway.machines.file import Machine
+from leeway.machines.photon import PhotonMachine
+from leeway.model.arrays import Vector
+from leeway.model.grid import Volume
+from leeway.model.plan import Plan
+from leeway.model.uncertainty import NO_SHIFT
+
+
+class FinalDose:
+    """The dose of all fractions. Protons are weighted by the machine's RBE, unless `is_physical`."""
+
+    def __init__(self, plan: Plan, machine: Machine, medium: Volume, is_physical: bool = False) -> None:
+        parts = delivered(plan, machine)
+        self._machine, self._medium = machine, medium
+        self._fields = [part for part in parts if isinstance(part, Field)]
+        self._pencils, self._weighting = [], 1.0
+        if not isinstance(machine, PhotonMachine):
+            self._pencils = [
+                (p.geometry, PencilBeam(p.layers, machine, p.sad_mm)) for p in parts if isinstance(p, Scan)
+            ]
+            self._weighting = 1.0 if is_physical else machine.rbe
+
+    def in_region(self, region: Region, shift_mm: Vector = NO_SHIFT) -> Volume:
+        """Computed afresh with the isocentres moved."""
+        positions_mm, dose_gy = region.positions_mm, np.zeros(region.positions_mm.shape[1], dtype=np.float32)
+        for field in self._fields:
+            assert isinstance(self._machine, PhotonMachine)
+            moved = replace(field, geometry=field.geometry.shifted(shift_mm))
+            add_field_dose(moved, self._machine, media_of(self._medium), positions_mm, region.bounds_mm, dose_gy)
+        for geometry, pencil in self._pencils:
+            dose_gy += pencil.dose_gy(geometry.shifted(shift_mm), self._medium, positions_mm, region.bounds_mm)
+        return region.filled(self._weighting * dose_gy)
+
+
+@lru_cache(maxsize=1)
+def media_of(medium: Volume) -> Media:
+    # With the interpolation's own blur, this averages over about a coarse cell.
+    smooth = medium.values
+    for axis in range(3):
+        smooth = ndimage.correlate1d(smooth, [0.25, 0.5, 0.25], axis, mode="constant")
+    return Media(medium, Volume(medium.grid, smooth))

@@ -1,0 +1,62 @@
+"""From a proton beam's control points to layers in the machine's own terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from leeway.machines.proton import ProtonMachine
+from leeway.model.arrays import Floats
+from leeway.model.errors import InputError
+from leeway.model.plan import ProtonBeam, RangeShifter
+
+_ENERGY_SLACK_MEV = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """One layer over the whole course. A shifter is a water-equivalent thickness and a distance."""
+
+    energy_mev: float
+    positions_mm: Floats
+    metersets_mu: Floats
+    shifters_mm: tuple[tuple[float, float], ...]
+
+    @property
+    def pull_back_mm(self) -> float:
+        return sum(thickness_mm for thickness_mm, _ in self.shifters_mm)
+
+
+def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[Spots]:
+    source, layers = machine.source, []
+    lowest, highest = source.energy_mev[0], source.energy_mev[-1]
+    for layer in beam.layers:
+        if not lowest - _ENERGY_SLACK_MEV <= layer.energy_mev <= highest + _ENERGY_SLACK_MEV:
+            raise InputError(
+                f'The beam "{beam.name}" uses {layer.energy_mev:g} MeV, '
+                f"but the machine {machine.name} has {lowest:g} to "
+                f"{highest:g} MeV. Choose another with --machine."
+            )
+        per_mu = (
+            float(source.at(source.protons_per_mu, np.array(layer.energy_mev))) if beam.meterset_unit == "NP" else 1.0
+        )
+        shifters_mm = sorted((_placed(s, beam, machine) for s in layer.range_shifters), key=lambda shifter: -shifter[1])
+        if layer.metersets.any():
+            layers.append(
+                Spots(layer.energy_mev, layer.positions_mm, layer.metersets * fractions / per_mu, tuple(shifters_mm))
+            )
+    return layers
+
+
+def _placed(shifter: RangeShifter, beam: ProtonBeam, machine: ProtonMachine) -> tuple[float, float]:
+    thickness_mm = shifter.thickness_mm or machine.range_shifters_mm.get(shifter.name)
+    if not thickness_mm or thickness_mm < 0:
+        raise InputError(
+            f'The beam "{beam.name}" has the range shifter "{shifter.name}" without its thickness. Add its '
+            "water-equivalent thickness to [range_shifters_mm] in a machine file, and give that with --machine."
+        )
+    if shifter.distance_mm is None:
+        raise InputError(
+            f'The beam "{beam.name}" does not say where its range shifter "{shifter.name}" is. Export the plan with '
+            "IsocenterToRangeShifterDistance or SnoutPosition."
+        )
+    return thickness_mm, shifter.distance_mm

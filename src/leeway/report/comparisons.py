@@ -1,0 +1,38 @@
+"""Model against data."""
+
+import io
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+
+from leeway.model.comparison import Comparison
+from leeway.report.figures import COLOURS
+
+
+def draw_comparisons(comparisons: Sequence[Comparison], heading: str) -> bytes:
+    """A PNG with a plot per title, and the differences below each."""
+    titles = list(dict.fromkeys(comparison.title for comparison in comparisons))
+    figure = Figure(figsize=(4.2 * len(titles), 5.4), layout="constrained")
+    panels = figure.subplots(2, len(titles), sharex="col", height_ratios=(3, 1), squeeze=False)
+    for title, (curves, gaps) in zip(titles, panels.T, strict=True):
+        own = [comparison for comparison in comparisons if comparison.title == title]
+        for index, comparison in enumerate(own):
+            colour = COLOURS[index % len(COLOURS)]
+            curves.plot(comparison.x, comparison.data, ".", color=colour, markersize=4)
+            curves.plot(comparison.x, comparison.model, color=colour, linewidth=1, label=comparison.label)
+            gaps.plot(
+                comparison.x,
+                100 * (comparison.model - comparison.data) / comparison.data.max(),
+                color=colour,
+                linewidth=1,
+            )
+        curves.set_title(title, fontsize=10)
+        gaps.set(xlabel=own[0].x_label, ylabel="Model - data\n(% of maximum)")
+        if any(comparison.label for comparison in own):
+            curves.legend(fontsize=7, frameon=False)
+        for panel in (curves, gaps):
+            panel.grid(alpha=0.3)
+    figure.suptitle(f"{heading}. Dots are data; lines are the model.", parse_math=False, fontsize=11)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=80, metadata={"Software": None})
+    return picture.getvalue()

@@ -1,0 +1,123 @@
+"""From a clinic's tables to a machine file, and a plot of model against data beside it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+from threadpoolctl import threadpool_limits
+
+from leeway.commission import proton
+from leeway.commission.photon import Linac, commission_photon
+from leeway.commission.photon_data import read_photon_data
+from leeway.machines.fields import CtCurve
+from leeway.machines.file import Machine, toml_text
+from leeway.machines.photon import Collimators
+from leeway.machines.proton import ProtonMachine
+from leeway.model.comparison import Comparison
+from leeway.model.csv_file import read_csv
+from leeway.model.errors import InputError
+from leeway.report.comparisons import draw_comparisons
+from leeway.workflows.output import output_file
+
+_LEAF_EDGES_MM = np.concatenate([np.arange(-200, -100, 10), np.arange(-100, 100, 5), np.arange(100, 201, 10)])
+
+
+@dataclass(frozen=True)
+class Target:
+    """The machine file to make. Its plot gets the same name, ending in .png."""
+
+    path: Path
+    name: str | None
+    ct_curve: Path | None
+    overwrite: bool
+
+    @property
+    def plot_path(self) -> Path:
+        return self.path.with_name(f"{self.path.stem}.png")
+
+    @property
+    def machine_name(self) -> str:
+        return self.name or self.path.stem[:16]
+
+
+def make_photon_machine(
+    folder: Path,
+    target: Target,
+    energy_mv: float,
+    gy_per_mu: float,
+    leaf_transmission: float,
+    leaf_offset_mm: float,
+    notes: list[str],
+) -> list[Comparison]:
+    def fit() -> tuple[Machine, list[Comparison], str]:
+        data = read_photon_data(folder)
+        if data.ignored:
+            notes.append(f"Tables with other headings were not used: {', '.join(data.ignored)}.")
+        collimators = Collimators(
+            leaf_edges_mm=tuple(_LEAF_EDGES_MM.tolist()),
+            max_half_field_mm=200,
+            min_leaf_gap_mm=2,
+            leaf_transmission=leaf_transmission,
+            leaf_offset_mm=leaf_offset_mm,
+            min_segment_mu=2,
+            source_to_leaves_mm=510,
+            source_to_jaws_mm=(400, 320),
+        )
+        notes.append("The leaf widths and limits under [collimators] are typical ones, not fitted. Edit them to fit.")
+        return *commission_photon(data, Linac(target.machine_name, energy_mv, gy_per_mu, collimators)), ", ".join(
+            data.used
+        )
+
+    return _write(fit, target, ("density_g_cm3", "density"))
+
+
+def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, notes: list[str]) -> list[Comparison]:
+    def fit() -> tuple[Machine, list[Comparison], str]:
+        path = table / "source.csv" if table.is_dir() else table
+        settings = {"format": 1, "modality": "proton", "name": target.machine_name, "rbe": 1.1}
+        geometry = {"sad_mm": (2000, 2560), "max_half_field_mm": (150, 200)}
+        source = proton.read_source(path, upstream_mm, notes)
+        machine = ProtonMachine.model_validate({**settings, **geometry, "source": source, **proton.IN_WATER})
+        notes.append("sad_mm and max_half_field_mm are typical values, used for new plans. Edit them to fit.")
+        return machine, proton.comparisons(machine), path.name
+
+    return _write(fit, target, ("rsp", "stopping_power"))
+
+
+def _write(
+    fit: Callable[[], tuple[Machine, list[Comparison], str]], target: Target, curve_headings: tuple[str, str]
+) -> list[Comparison]:
+    if target.path == target.plot_path or not 0 < len(target.machine_name) <= 16:
+        raise InputError("Give -o a name that ends in .toml, and --name at most 16 characters.")
+    curve = None if target.ct_curve is None else _ct_curve(target.ct_curve, curve_headings)
+    with (
+        output_file(target.path, target.overwrite) as file,
+        output_file(target.plot_path, target.overwrite) as plot,
+        threadpool_limits(limits=1, user_api="blas"),
+    ):
+        machine, comparisons, sources = fit()
+        content = machine.model_copy(update={"ct_curve": curve}).model_dump(exclude_none=True, exclude={"description"})
+        file.write_text(
+            toml_text(content, f"Made by `leeway commission` from {sources}."), encoding="utf-8", errors="replace"
+        )
+        plot.write_bytes(draw_comparisons(comparisons, machine.name))
+    return comparisons
+
+
+def _ct_curve(path: Path, headings: tuple[str, str]) -> CtCurve:
+    table = read_csv(path)
+    hu, values = table.numbers("hu"), table.numbers(headings[1] if headings[1] in table.headings else headings[0])
+    order = np.argsort(hu)
+    try:
+        curve = CtCurve(hu=tuple(hu[order]), value=tuple(values[order]))
+    except ValidationError:
+        raise InputError(
+            f'"{path}" needs two or more different CT numbers, and no negative value. Correct it.'
+        ) from None
+    if not 0.9 < np.interp(0, curve.hu, curve.value) < 1.1 or np.interp(-1000, curve.hu, curve.value) > 0.1:
+        raise InputError(
+            f'"{path}" must give about 1 at 0 HU, and about 0 at -1000 HU. Check its units and its offset.'
+        )
+    return curve

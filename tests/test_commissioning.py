@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+import leeway
+from leeway import InputError
+from leeway.commission.photon_data import read_photon_data
+from leeway.commission.tank import in_tank
+from leeway.dicom.write_case import write_case
+from leeway.machines.file import BUILTIN_FOLDER, load_machine
+from leeway.model.csv_file import read_csv
+from phantoms import dose_gy, small_case
+from servers import run
+
+SOURCE = """nominal_energy_mev,mean_energy_mev,energy_sigma_mev,protons_per_mu,sigma_x_mm,sigma_y_mm,divergence_x_rad,divergence_y_rad,correlation_x,correlation_y,upstream_of_isocenter_mm
+60,60,0.5,2e6,3,4,0.008,0.002,0,1,500
+100,100,0.7,3e6,3,4,0.008,0.002,0,1,500
+200,200,1.0,5e6,3,4,0.008,0.002,0,1,500
+"""  # noqa: E501
+
+
+def test_a_proton_source_is_carried_to_the_isocentre(tmp_path):
+    (tmp_path / "source.csv").write_text(SOURCE)
+    done = run("commission", "proton", tmp_path / "source.csv", "-o", tmp_path / "room1.toml")
+    assert done.returncode == 0, done.stderr
+    source = load_machine(tmp_path / "room1.toml").source
+    assert (source.sigma_x_mm[0], source.sigma_y_mm[0]) == pytest.approx((5, 5))
+    assert np.sqrt(source.variances_mm2(np.array([100.0]), np.array([500.0]))).ravel() == pytest.approx(
+        [3, 4], abs=1e-3
+    )
+    assert source.range_mm[1:] == pytest.approx([77.18, 259.6], rel=0.003)  # NIST PSTAR
+    assert (tmp_path / "room1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_clinics_ct_curve_changes_the_dose(planned_small, tmp_path):
+    write_case(small_case(), "SMALL", tmp_path / "case")
+    text = (BUILTIN_FOLDER / "generic-6mv.toml").read_text(encoding="utf-8")
+    (tmp_path / "dense.toml").write_text(text + "\n[ct_curve]\nhu = [-1000, 0]\nvalue = [0, 1.5]\n")
+    found = leeway.compute_dose(
+        tmp_path / "case", tmp_path / "d.dcm", plan=planned_small / "plan.dcm", machine=tmp_path / "dense.toml"
+    )
+    assert found["max_gy"] < 0.95 * dose_gy(planned_small / "dose/nominal.dcm").max()
+
+
+def test_commissioning_recovers_a_linac_from_its_own_scans(tmp_path):
+    linac = load_machine("generic-6mv")
+    softer = np.array(linac.spectrum.share) / np.array(linac.spectrum.energy_mev) ** 0.5
+    head = linac.head.model_copy(update={"source_sigma_mm": 2.0, "gy_per_mu": 0.012})
+    linac = linac.model_copy(
+        update={"head": head, "spectrum": linac.spectrum.model_copy(update={"share": tuple(softer)})}
+    )
+    depths_mm, across_mm, sides_mm = np.arange(5.0, 251, 10), np.arange(-70.0, 71, 2), (50, 100)
+    tables = {
+        "pdd": [
+            "Depth (cm),PDD fs5cm,PDD fs10cm",
+            depths_mm / 10,
+            *(in_tank(linac, s, 1000, 0, depths_mm) * 1e4 for s in sides_mm),
+        ],
+        "profile_10x10": ["position_cm,dose_pct", across_mm / 10, in_tank(linac, 100, 900, across_mm, 100) * 1e4],
+        "outputs": [
+            "field_cm,output_factor",
+            [5, 10, 15],
+            [in_tank(linac, s, 900, 0, 100)[0] * 100 for s in (50, 100, 150)],
+        ],
+    }
+    for name, (heading, *columns) in tables.items():
+        np.savetxt(tmp_path / f"{name}.csv", np.column_stack(columns), "%.5f", ",", header=heading, comments="")
+    done = run(
+        "commission", "photon", tmp_path, "-o", tmp_path / "m.toml", "--gy-per-mu", in_tank(linac, 100, 900, 0, 100)[0]
+    )
+    assert done.returncode == 0, done.stderr
+    unseen = 70, 850, np.array([0.0, 20, 33, 37])[:, None], np.array([30.0, 150, 220])
+    expected = in_tank(linac, *unseen)
+    assert in_tank(load_machine(tmp_path / "m.toml"), *unseen) == pytest.approx(expected, abs=0.02 * expected.max())
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "Depth (cm),PDD %\n1.5,100\n10,66.5\n".encode("utf-8-sig"),
+        "Beam data;;\r\n\r\nDepth [cm];PDD %;\r\n1,5;100;\r\n10;66,5;\r\n;;\r\n".encode("cp1252"),
+        "depth_cm\tpdd_pct\r\n1.5\t100\r\n10\t66.5\r\n".encode("utf-16"),
+    ],
+)
+def test_tables_are_read_as_spreadsheets_save_them(saved, tmp_path):
+    (tmp_path / "t.csv").write_bytes(saved)
+    table = read_csv(tmp_path / "t.csv")
+    assert [table.numbers(name).tolist() for name in ("depth_cm", "pdd_pct")] == [[1.5, 10], [100, 66.5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("depth_cm,pdd_pct\n1,5,100\n", "line 2 has more values"),
+        ("depth_cm,pdd_pct\n2,99\n10,n/a\n", 'line 3: "n/a"'),
+        ("depth_cm,pdd_pct\n15,100\n100,66\n200,38\n", "unit is cm"),
+        ("depth_cm,pdd_pct\n2,100\n10,66\n20,38\n", "holds profiles"),
+    ],
+)
+def test_faulty_beam_data_is_refused_with_the_cause(content, message, tmp_path):
+    (tmp_path / "pdd_10x10.csv").write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_photon_data(tmp_path)

@@ -1,0 +1,180 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import leeway
+import naive
+from leeway import InputError
+from leeway.dicom.write_case import write_case
+from leeway.dose.fields import fields_of
+from leeway.dose.final import FinalDose
+from leeway.dose.rays import Rays, cell_thickness_mm
+from leeway.dose.region import Region
+from leeway.dose.transport import deposit, directions_of
+from leeway.evaluate.gamma import gamma_index
+from leeway.machines.file import load_machine
+from leeway.model.choices import Modality
+from leeway.model.geometry import BeamGeometry
+from leeway.model.grid import Grid, Volume
+from leeway.model.plan import Layer, Motion, PhotonBeam, Plan, ProtonBeam, RangeShifter, Segment
+from phantoms import QUICK_PROTOCOL, dose_gy, edit, small_case, water
+from servers import run
+
+LINAC, PROTONS = load_machine("generic-6mv"), load_machine("generic-proton")
+STRAIGHT = BeamGeometry((0.0, 0.0, 0.0), 0.0)
+JAWS = (-30.0, 30.0, -10.0, 10.0)
+
+
+def on_grid(beams, machine, *axes_mm, medium=None):
+    plan = Plan("", Modality(machine.modality), 1, tuple(beams))
+    return (
+        FinalDose(plan, machine, medium or water(), True).in_region(Region.of(Grid(*map(np.asarray, axes_mm)))).values
+    )
+
+
+def test_transport_matches_its_twin():
+    rng = np.random.default_rng(0)
+    released, thickness_mm = (
+        rng.random((2, 9, 11, 13)).astype(np.float32) * np.array([1, 2.5], np.float32)[:, None, None, None]
+    )
+    expected = sum(
+        naive.transported(released, thickness_mm, *row) for row in zip(*directions_of(LINAC.electrons), strict=True)
+    )
+    assert deposit(released, thickness_mm, LINAC.electrons) == pytest.approx(expected, abs=0.003)
+
+
+def test_a_uniform_source_gives_its_own_dose_whatever_the_density():
+    """Fano's theorem."""
+    thickness_mm = np.random.default_rng(1).uniform(1, 6, (41, 41, 41)).astype(np.float32)
+    assert deposit(np.ones_like(thickness_mm), thickness_mm, LINAC.electrons)[18:23, 18:23, 25:30] == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_sampled_rays_add_up_to_the_line_integral():
+    cube, geometry = water(40.0), BeamGeometry((3.0, -6.0, 4.0), 37.0, 20.0, 340.0)
+    medium = Volume(
+        cube.grid,
+        cube.values
+        * (1 + 9 * gaussian_filter(np.random.default_rng(2).normal(size=cube.grid.shape), 3)).astype(np.float32),
+    )
+    found = cell_thickness_mm(
+        medium, geometry, (1000, 1000), Rays(np.array([-9.0]), np.array([14.0]), np.arange(100.0, -1, -1))
+    )
+    u, w, up = geometry.patient_to_beam
+    assert found.sum() == pytest.approx(
+        naive.depth(medium, geometry.isocenter_mm + 1000 * up, geometry.isocenter_mm + 14 * u - 9 * w), abs=0.1
+    )
+
+
+def test_protons_in_water_match_a_direct_sum():
+    rng = np.random.default_rng(3)
+    layers = tuple(Layer(mev, rng.uniform(-20, 20, (25, 2)), rng.uniform(1, 9, 25)) for mev in (120.0, 131.0))
+    beam, axes_mm = (
+        ProtonBeam(name="", geometry=STRAIGHT, layers=layers),
+        ([-8.0, 3, 25], [-60.0, -5, 3, 20], [-12.0, 7]),
+    )
+    points_mm = Region.of(Grid(*map(np.array, axes_mm))).positions_mm.T
+    expected = np.array([naive.proton_dose(beam, PROTONS, point, point[1] + 100) for point in points_mm]) / PROTONS.rbe
+    assert on_grid([beam], PROTONS, *axes_mm).ravel() == pytest.approx(expected, abs=0.03 * expected.max())
+
+
+def test_a_range_shifter_pulls_the_peak_back_and_widens_the_spot_with_the_air_gap():
+    def peak_and_width(*shifters, unit="MU", machine=PROTONS):
+        layer = Layer(150.0, np.zeros((1, 2)), np.ones(1), None, shifters)
+        beam = ProtonBeam(name="b", geometry=STRAIGHT, layers=(layer,), meterset_unit=unit)
+        plane = on_grid([beam], machine, np.arange(-40.0, 40.1, 0.25), np.arange(-90.0, 90, 0.5), [0.0, 1])[0]
+        deepest = np.flatnonzero(plane.sum(axis=1) > 0.8 * plane.sum(axis=1).max())[-1]
+        return deepest / 2, np.sum(plane[0] > plane[0].max() / 2) / 4 / 2.355, plane.max()
+
+    free, near, far = peak_and_width(), *(peak_and_width(RangeShifter("RS", 40.0, mm)) for mm in (110.0, 410.0))
+    assert free[0] - near[0] == pytest.approx(40, abs=1)
+    # Highland's angle for 150 MeV protons behind 4 cm of acrylic is about 15 mrad.
+    assert np.sqrt(far[1] ** 2 - free[1] ** 2) == pytest.approx(0.015 * 340, rel=0.15)
+    assert peak_and_width(unit="NP")[2] == pytest.approx(free[2] / 4e6, rel=0.01)
+    with pytest.raises(InputError, match='range shifter "RS" without its thickness'):
+        peak_and_width(RangeShifter("RS", None, 110.0))
+    knowing = PROTONS.model_copy(update={"range_shifters_mm": {"RS": 40.0}})
+    assert peak_and_width(RangeShifter("RS", None, 110.0), machine=knowing) == near
+
+
+def test_a_sliding_window_gives_its_share_of_the_open_field():
+    start, end = np.array([[-45.0], [-35]]), np.array([[35.0], [45]])
+    sliding = PhotonBeam(
+        name="",
+        geometry=STRAIGHT,
+        leaf_edges_mm=np.array([-20.0, 20]),
+        segments=(Segment(80, JAWS, start, Motion(STRAIGHT, STRAIGHT, JAWS, end)),),
+    )
+    (swept,), (opened,) = (
+        fields_of(beam, LINAC, 1) for beam in (sliding, replace(sliding, segments=(Segment(80, JAWS),)))
+    )
+    open_share, leakage = (10 + 2 * LINAC.collimators.leaf_offset_mm) / 80, LINAC.collimators.leaf_transmission
+    assert swept.fluence_mu == pytest.approx(opened.fluence_mu * (open_share + leakage * (1 - open_share)), rel=1e-6)
+
+
+def small_case_with(beams, folder):
+    write_case(replace(small_case(), plan=Plan("given", Modality.PHOTON, 2, tuple(beams))), "GIVEN", folder)
+    return folder
+
+
+def static(gantry_deg, meterset):
+    geometry = replace(STRAIGHT, gantry_deg=gantry_deg)
+    return PhotonBeam(
+        name=f"G{gantry_deg}", geometry=geometry, energy_mv=6, segments=(Segment(meterset, (-20, 5, -15, 15)),)
+    )
+
+
+@pytest.mark.parametrize(("turn", "angles_deg"), [("CW", range(-57, 60, 6)), ("CC", range(63, 300, 6))])
+def test_an_arc_is_the_sum_of_its_directions_whichever_way_it_turns(turn, angles_deg, tmp_path):
+    def as_arc(plan):
+        first, last = plan.BeamSequence[0].ControlPointSequence
+        first.GantryRotationDirection, last.GantryAngle = turn, 60
+
+    edit(small_case_with([static(300, 120)], tmp_path / "arc") / "RTPLAN.dcm", as_arc)
+    small_case_with([static(angle, 120 / len(angles_deg)) for angle in angles_deg], tmp_path / "fields")
+    for name in ("arc", "fields"):
+        leeway.compute_dose(tmp_path / name, tmp_path / f"{name}.dcm")
+    arc, fields = dose_gy(tmp_path / "arc.dcm"), dose_gy(tmp_path / "fields.dcm")
+    assert np.abs(arc - fields)[fields > 0.3 * fields.max()].mean() < 0.01 * fields.max()
+
+
+def test_the_dose_command_works_without_a_ct_and_refuses_by_name(tmp_path):
+    case = small_case_with([static(270, 100)], tmp_path / "case")
+    assert run("dose", case, "-o", tmp_path / "ct.dcm").returncode == 0
+    for path in case.glob("CT*"):
+        path.unlink()
+    assert "--no-ct" in run("dose", case, "-o", tmp_path / "water.dcm").stderr
+    assert "counts as water" in run("dose", case, "-o", tmp_path / "water.dcm", "--no-ct").stdout
+    assert dose_gy(tmp_path / "water.dcm").max() == pytest.approx(dose_gy(tmp_path / "ct.dcm").max(), rel=0.02)
+    assert "--overwrite" in run("dose", case, "-o", tmp_path / "water.dcm", "--no-ct").stderr
+    edit(
+        case / "RTPLAN.dcm", lambda plan: plan.BeamSequence[0].ControlPointSequence[0].update({"NominalBeamEnergy": 15})
+    )
+    with pytest.raises(InputError, match="has 15 MV"):
+        leeway.compute_dose(case, tmp_path / "other.dcm", use_ct=False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["case", "ct.dcm", "water.dcm"]
+
+
+def test_evaluate_warns_only_if_the_cases_own_dose_disagrees(tmp_path):
+    case = small_case_with([static(0, 2400)], tmp_path / "case")
+    (tmp_path / "p.toml").write_text(QUICK_PROTOCOL.replace("30 Gy", "10 Gy"))
+    for name in ("same.dcm", "higher.dcm"):
+        leeway.compute_dose(case, case / name)
+    edit(case / "higher.dcm", lambda dose: dose.update({"DoseGridScaling": f"{dose.DoseGridScaling * 1.15:.8g}"}))
+    result = leeway.evaluate_plan(case, tmp_path / "out", protocol=tmp_path / "p.toml")
+    assert ['"higher.dcm"' in warning for warning in result.warnings if "disagrees" in warning] == [True]
+
+
+def test_gamma_matches_a_dense_search():
+    grid, rng = Grid(*[np.arange(0.0, 30, 2.5)] * 3), np.random.default_rng(4)
+    other = Volume(grid, 50 + 150 * gaussian_filter(rng.normal(size=grid.shape), 2).astype(np.float32))
+    box = (slice(4, 7),) * 3
+    reference = Volume(grid.crop(box), other.values[box] + rng.normal(0, 1.5, (3, 3, 3)).astype(np.float32))
+    unit_gy, points_mm = 0.03 * reference.values.max(), Region.of(reference.grid).positions_mm.T
+    expected = [
+        naive.gamma(gy, point, other, unit_gy, 3) for gy, point in zip(reference.values.ravel(), points_mm, strict=True)
+    ]
+    assert gamma_index(reference, other, 3, 3, 0) == pytest.approx(np.minimum(expected, 1.1), abs=0.06)
