@@ -178,3 +178,36 @@ def test_gamma_matches_a_dense_search():
         naive.gamma(gy, point, other, unit_gy, 3) for gy, point in zip(reference.values.ravel(), points_mm, strict=True)
     ]
     assert gamma_index(reference, other, 3, 3, 0) == pytest.approx(np.minimum(expected, 1.1), abs=0.06)
+
+
+def first_point(plan):
+    return plan.BeamSequence[0].ControlPointSequence[0]
+
+
+def last_point(plan):
+    return plan.BeamSequence[0].ControlPointSequence[-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda plan: plan.BeamSequence.pop(), "prescribes beam 2"),
+        (lambda plan: plan.BeamSequence[0].update({"FinalCumulativeMetersetWeight": 100}), "add up to 1"),
+        (lambda plan: last_point(plan).update({"CumulativeMetersetWeight": None}), "add up to 0"),
+        (lambda plan: first_point(plan).BeamLimitingDevicePositionSequence.pop(), "no first positions for ASYMY"),
+        (lambda plan: plan.BeamSequence[0].pop("BeamLimitingDeviceSequence"), "no collimators"),
+        (lambda plan: last_point(plan).update({"NominalBeamEnergy": 18}), "energy that changes"),
+        (lambda plan: last_point(plan).update({"TableTopPitchAngle": 10.0}), "pitched"),
+        (
+            lambda plan: (
+                first_point(plan).update({"GantryRotationDirection": "CW"}),
+                last_point(plan).update({"GantryAngle": 360}),
+            ),
+            "ends where it began",
+        ),
+    ],
+)
+def test_a_plan_that_would_give_a_wrong_dose_is_refused(change, message, tmp_path):
+    edit(small_case_with([static(0, 100), static(90, 100)], tmp_path / "case") / "RTPLAN.dcm", change)
+    with pytest.raises(InputError, match=message):
+        leeway.compute_dose(tmp_path / "case", tmp_path / "dose.dcm")

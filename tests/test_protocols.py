@@ -101,7 +101,7 @@ def test_a_faulty_protocol_is_refused_with_the_cause(old, new, message, tmp_path
 
 def test_a_faulty_machine_file_is_refused_with_the_cause(tmp_path):
     text = (BUILTIN_FOLDER / "generic-6mv.toml").read_text(encoding="utf-8")
-    (tmp_path / "m.toml").write_text(text.replace("factor = [0.957, ", "factor = ["))
+    (tmp_path / "m.toml").write_text(text.replace("factor = [", "factor = [1, ", 1))
     with pytest.raises(InputError, match="equally long"):
         load_machine(tmp_path / "m.toml")
 

@@ -68,6 +68,6 @@ def _report(comparisons: "list[Comparison]", target: "Target", notes: list[str])
     for found in comparisons:
         gaps = 100 * abs(found.model - found.data) / found.data.max()
         rows.append([found.title, found.label, f"{gaps.mean():.1f} %", f"{gaps.max():.1f} %"])
-    print_table(["Data", "", "Mean difference", "Largest"], rows, text_columns=(0, 1))
+    print_table(["Data", "", "Mean difference (% of maximum)", "Largest"], rows, text_columns=(0, 1))
     print_warnings(notes, "Note")
-    print_line(f"Wrote {target.path}. Check the fit in {target.plot_path} before you use it.")
+    print_line(f"Wrote {target.path}. Look at {target.plot_path} before you use it.")

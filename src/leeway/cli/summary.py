@@ -16,6 +16,9 @@ def print_summary(result: Result, out: Path) -> None:
         "bold",
     )
     print_table(["Role", "ROI", "Goal", "Nominal", "Worst promised"], _goal_rows(result), text_columns=(0, 1, 2))
+    print_line(
+        f"A goal counts as met within {result.tolerance.dose_gy:g} Gy or {result.tolerance.volume_percent:g} %.", "dim"
+    )
     if not result.unmet_goals:
         roles = list(result.uncertainty_sets)
         rows = [

@@ -249,7 +249,7 @@ def _comparisons(machine: PhotonMachine, data: PhotonData, depth_doses: list[Dep
     ]
     for title, scans in (("Profiles", data.profiles[:8]), ("Off-axis ratios", data.off_axis[::3])):
         for scan in scans:
-            label = f"{scan.side_mm / 10:g} cm, {scan.depth_mm / 10:g} cm deep"
+            label = f"{scan.side_mm / 10:g} cm, {scan.depth_mm / 10:g} cm deep {scan.axis[:12]}".strip()
             found.append(
                 Comparison(title, "Position (mm)", label, scan.position_mm, scan.dose, _profile(machine, scan))
             )

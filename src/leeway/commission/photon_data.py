@@ -26,13 +26,14 @@ class DepthDose:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Relative to the axis. An off-axis ratio stays inside the field."""
+    """Relative to the axis."""
 
     side_mm: float
     ssd_mm: float
     depth_mm: float
     position_mm: Floats
     dose: Floats
+    axis: str = ""
 
 
 @dataclass
@@ -154,7 +155,9 @@ def _read_profiles(table: CsvTable, data: PhotonData) -> None:
     scans = list(zip(*(values.tolist() for values in setups), axes, strict=True))
     for scan in dict.fromkeys(scans):
         own = np.where([other == scan for other in scans], doses, np.nan)
-        data.profiles.append(Profile(scan[0], scan[1], scan[2], *_curve(table, position_mm, own, 0.0, "profile")))
+        data.profiles.append(
+            Profile(scan[0], scan[1], scan[2], *_curve(table, position_mm, own, 0.0, "profile"), scan[3])
+        )
 
 
 def _read_off_axis(table: CsvTable, data: PhotonData) -> None:

@@ -76,6 +76,8 @@ def read_treatment(path: Path, chosen: Path | str | None, use_ct: bool, warnings
             )
             source = replace(source, attributes={**source.attributes, "FrameOfReferenceUID": frame})
         assert plan is not None
+        if source.structure_set_uid not in plan_links(plan_file).structure_set_uids:
+            warnings.append("The plan was made on another structure set, whose body and density overrides may differ.")
         with plan_file.read() as dataset:
             original = OriginalPlan(dataset, plan_file.name)
         return Treatment(

@@ -23,6 +23,7 @@ def write_dose(
     instance: Instance,
     path: Path,
     is_physical: bool = False,
+    is_from_ct: bool = True,
 ) -> None:
     """The dose of the whole course; for protons, weighted by the RBE unless `is_physical`."""
     if not np.isfinite(dose_gy.values).all() or dose_gy.values.min() < 0:
@@ -44,7 +45,7 @@ def write_dose(
             DoseSummationType="PLAN",
             DoseComment=short_text(instance.description, 64),
             DoseGridScaling=scaling,
-            TissueHeterogeneityCorrection="IMAGE",
+            TissueHeterogeneityCorrection="IMAGE" if is_from_ct else "ROI_OVERRIDE",
             ReferencedRTPlanSequence=[reference(PLAN_CLASS[modality], plan_uid)],
         )
     )

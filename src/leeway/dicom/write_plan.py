@@ -21,7 +21,9 @@ def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> No
         NumberOfFractionsPlanned=plan.fractions,
         NumberOfBeams=len(plan.beams),
         NumberOfBrachyApplicationSetups=0,
-        ReferencedBeamSequence=[item(ReferencedBeamNumber=n, BeamMeterset=decimal(_total(b))) for n, b in numbered],
+        ReferencedBeamSequence=[
+            item(ReferencedBeamNumber=n, BeamMeterset=decimal(b.delivered_meterset)) for n, b in numbered
+        ],
     )
     setups = [item(PatientSetupNumber=n, PatientPosition=b.geometry.patient_position) for n, b in numbered]
     dataset.update(
@@ -44,13 +46,6 @@ def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> No
     else:
         dataset.IonBeamSequence = [_proton_beam(n, beam) for n, beam in numbered if isinstance(beam, ProtonBeam)]
     save(dataset, path)
-
-
-def _total(beam: Beam) -> float:
-    if isinstance(beam, PhotonBeam):
-        return sum(segment.meterset for segment in beam.segments)
-    assert isinstance(beam, ProtonBeam)
-    return sum(float(layer.metersets.sum()) for layer in beam.layers)
 
 
 def _beam(number: int, beam: Beam, points: list[Dataset]) -> Dataset:

@@ -44,8 +44,8 @@ def _parts(beam: Beam, machine: Machine, fractions: int | None) -> list[Field | 
         ):
             if found is not None and abs(found - own) > 0.01 * own:
                 raise InputError(
-                    f'The beam "{beam.name}" has {found:g} {unit}, but the machine {machine.name} has {own:g}. Make a '
-                    "machine file with `leeway commission`, and give it with --machine."
+                    f'The beam "{beam.name}" has {found:g} {unit}, but the machine {machine.name} has {own:g}. '
+                    "Give a machine file that fits with --machine. `leeway commission` makes them for 4 to 6.5 MV."
                 )
         return [*fields_of(beam, machine, fractions)]
     if isinstance(beam, ProtonBeam) and isinstance(machine, ProtonMachine):

@@ -132,7 +132,7 @@ def _cross(
             settled = share * source[i] + floor
             surplus, x = near + down * (far - near) - settled, fading * length[i]
             # exp(-x) is taken as 1 / (1 + x series). The cell's mean then conserves energy exactly.
-            series = one + x * (half + x * sixth)
+            series = one + x * (half + x * sixth * (one + x * half * half))
             surviving = surplus / (one + x * series)
             out[i] = settled + surviving
             deposited[i] += settled + surviving * series

@@ -11,8 +11,8 @@ from leeway.model.uncertainty import Direction, UncertaintySet
 
 _DECIMALS = 2
 _STEP_MM = 0.5
-_CLOSE_ENOUGH_MM = 0.03
-_MOST_NEW_ANCHORS = 3
+_CLOSE_ENOUGH_MM = 0.015
+_MOST_NEW_ANCHORS = 5
 _NOTED_MM = 0.3
 # The written dose is computed over a larger grid, which can change it by a few mGy.
 _USABLE_TOLERANCE = 0.96
@@ -69,7 +69,7 @@ def _reach_mm(
         if not estimate.anchor(final, direction.shift_mm(reach_mm)):
             return reach_mm
         earlier_mm, reach_mm = reach_mm, last_good_mm()
-        if 0 <= reach_mm - earlier_mm < 0.1:
+        if 0 <= reach_mm - earlier_mm < _CLOSE_ENOUGH_MM:
             return earlier_mm
     while reach_mm > 0:
         estimate.anchor(final, direction.shift_mm(reach_mm))

@@ -67,6 +67,11 @@ class Beam:
     is_arc: bool = False
     unmodelled: tuple[str, ...] = ()
 
+    @property
+    def delivered_meterset(self) -> float:
+        """The sum over its segments or spots."""
+        return 0.0
+
     def shifted(self, shift_mm: Vector) -> Self:
         return replace(self, geometry=self.geometry.shifted(shift_mm))
 
@@ -80,6 +85,10 @@ class PhotonBeam(Beam):
     jaw_distances_mm: tuple[float, float] | None = None
     segments: tuple[Segment, ...] = ()
 
+    @property
+    def delivered_meterset(self) -> float:
+        return sum(segment.meterset for segment in self.segments)
+
     def shifted(self, shift_mm: Vector) -> Self:
         segments = tuple(replace(s, motion=s.motion and s.motion.shifted(shift_mm)) for s in self.segments)
         return replace(self, geometry=self.geometry.shifted(shift_mm), segments=segments)
@@ -89,6 +98,10 @@ class PhotonBeam(Beam):
 class ProtonBeam(Beam):
     sad_mm: tuple[float, float] | None = None
     layers: tuple[Layer, ...] = ()
+
+    @property
+    def delivered_meterset(self) -> float:
+        return sum(float(layer.metersets.sum()) for layer in self.layers)
 
 
 @dataclass(frozen=True, eq=False)

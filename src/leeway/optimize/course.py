@@ -1,5 +1,6 @@
 """What is settled before optimizing: the beams' directions, the machine, and what the fields must cover."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -117,7 +118,11 @@ def _adopted(given: Beam, machine: Machine, warnings: list[str]) -> Beam:
             beam = replace(beam, leaf_edges_mm=given.leaf_edges_mm)
         if given.energy_mv not in (None, beam.energy_mv):
             notes.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
-    notes += [f"The RTPLAN has {what}; the new plan does not." for what in given.unmodelled if what != "no meterset"]
+    notes += [
+        f"The RTPLAN has {what}; the new plan does not."
+        for what in given.unmodelled
+        if not re.search("meterset|positions|no collimators", what)
+    ]
     warnings += [note for note in notes if note not in warnings]
     return beam
 

@@ -19,7 +19,9 @@ def draw_comparisons(comparisons: Sequence[Comparison], heading: str) -> bytes:
         for index, comparison in enumerate(own):
             colour = COLOURS[index % len(COLOURS)]
             curves.plot(comparison.x, comparison.data, ".", color=colour, markersize=4)
-            curves.plot(comparison.x, comparison.model, color=colour, linewidth=1, label=comparison.label)
+            curves.plot(
+                comparison.x, comparison.model, color=colour, linewidth=1, label=comparison.label.replace("$", "")
+            )
             gaps.plot(
                 comparison.x,
                 100 * (comparison.model - comparison.data) / comparison.data.max(),

@@ -80,6 +80,9 @@ def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, 
         geometry = {"sad_mm": (2000, 2560), "max_half_field_mm": (150, 200)}
         source = proton.read_source(path, upstream_mm, notes)
         machine = ProtonMachine.model_validate({**settings, **geometry, "source": source, **proton.IN_WATER})
+        notes.append(
+            "Nothing was fitted: the plot shows the source as read. Compare it with measured ranges and spots."
+        )
         notes.append("sad_mm and max_half_field_mm are typical values, used for new plans. Edit them to fit.")
         return machine, proton.comparisons(machine), path.name
 

@@ -17,7 +17,6 @@ from leeway.dose.region import Region
 from leeway.evaluate.gamma import gamma_index
 from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
 from leeway.machines.proton import ProtonMachine
-from leeway.model.arrays import Vector
 from leeway.model.case import Case
 from leeway.model.errors import InputError
 from leeway.model.grid import Volume
@@ -50,7 +49,7 @@ def compute_dose(case_path: Path, plan: Path | str | None, file: Path, options: 
             check_dose(dose_gy, treatment, machine, patient, run.warnings)
             if not any(options.shift_mm) and not options.is_physical:
                 compare_doses(dose_gy, treatment, machine, run.warnings)
-            instance = Instance.new(_description(options.shift_mm))
+            instance = Instance.new(_description(options))
             write_dose(
                 dose_gy,
                 treatment.plan.modality,
@@ -59,6 +58,7 @@ def compute_dose(case_path: Path, plan: Path | str | None, file: Path, options: 
                 instance,
                 file,
                 options.is_physical,
+                options.use_ct,
             )
     return DoseSummary(
         machine=machine.name, max_gy=float(dose_gy.values.max()), warnings=list(dict.fromkeys(run.warnings))
@@ -123,13 +123,14 @@ def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warni
         if passed < _LEAST_AGREEMENT:
             warnings.append(
                 f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '
-                f"its maximum is {theirs_gy.values.max():.1f} Gy against our {ours_gy.values.max():.1f} Gy. "
+                f"its maximum is {theirs_gy.values.max():.3g} Gy against our {ours_gy.values.max():.3g} Gy. "
                 "Check the "
-                "beam model; `leeway commission` fits one to your machine."
+                "beam model and its dose per MU; `leeway commission` fits one to your machine."
             )
 
 
-def _description(shift_mm: Vector) -> str:
-    return "Leeway dose" + (
+def _description(options: DoseOptions) -> str:
+    shift_mm = options.shift_mm
+    return ("Leeway dose" if options.use_ct else "Leeway dose, no CT") + (
         f", isocentre moved by {', '.join(f'{mm:g}' for mm in shift_mm)} mm" if any(shift_mm) else ""
     )

@@ -1,0 +1,74 @@
+"""From an ion beam's control points to layers."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pydicom import Dataset
+
+from leeway.dicom.control_points import State
+from leeway.dicom.elements import DamageError, items, number, numbers, optional_number, optional_numbers, text
+from leeway.model.plan import Layer, ProtonBeam, RangeShifter
+
+
+def _range_shifters(item: Dataset, points: list[Dataset]) -> Iterator[tuple[RangeShifter, ...]]:
+    """Those in the beam at each control point. One whose setting is never given counts as in."""
+    listed = {
+        number(shifter, "RangeShifterNumber"): RangeShifter(text(shifter, "RangeShifterID"), None, None)
+        for shifter in items(item, "RangeShifterSequence")
+    }
+    names = {key: shifter.name for key, shifter in listed.items()}
+    thicknesses_mm: dict[tuple[float, str], float | None] = {}
+    out: set[float] = set()
+    snout_mm = None
+    for point in points:
+        snout_mm = optional_number(point, "SnoutPosition") or snout_mm
+        for setting in items(point, "RangeShifterSettingsSequence"):
+            if (key := number(setting, "ReferencedRangeShifterNumber")) not in listed:
+                raise DamageError(f"a control point uses range shifter {key:g}, which the beam does not list")
+            known, position = listed[key], text(setting, "RangeShifterSetting").upper()
+            is_out = re.fullmatch(r"OUT|0+(\.0*)?", position)
+            out = out | {key} if is_out else out - {key}
+            given_mm = optional_number(setting, "RangeShifterWaterEquivalentThickness")
+            thickness_mm = thicknesses_mm[key, position] = given_mm or thicknesses_mm.get((key, position))
+            # A shifter with several settings has a thickness for each, so the setting is part of its name.
+            name = names[key] if position in ("IN", "1", "") else f"{names[key]} {position}"
+            distance_mm = optional_number(setting, "IsocenterToRangeShifterDistance") or known.distance_mm
+            listed[key] = RangeShifter(name, thickness_mm, distance_mm)
+        yield tuple(replace(s, distance_mm=s.distance_mm or snout_mm) for key, s in listed.items() if key not in out)
+
+
+def proton_beam(
+    item: Dataset, points: list[Dataset], states: list[State], meterset_per_weight: float, common: dict[str, Any]
+) -> ProtonBeam:
+    unmodelled = []
+    if text(item, "ScanMode").upper() not in ("MODULATED", "MODULATED_SPEC"):
+        unmodelled.append("no spot scanning")
+    if text(item, "ModulatedScanModeType").upper() in ("LINEAR", "MIXED"):
+        unmodelled.append("line scanning")
+    if any(
+        text(d, "LateralSpreadingDeviceType").upper() != "MAGNET" for d in items(item, "LateralSpreadingDeviceSequence")
+    ):
+        unmodelled.append("a scatterer")
+    if items(item, "IonBeamLimitingDeviceSequence"):
+        unmodelled.append("a collimator")
+    layers = []
+    if (optional_number(item, "NumberOfRangeShifters") or 0) > len(items(item, "RangeShifterSequence")):
+        unmodelled.append("a range shifter that it does not describe")
+    for point, state, shifters in zip(points, states, _range_shifters(item, points), strict=True):
+        weights = optional_numbers(point, "ScanSpotMetersetWeights")
+        if weights is not None and weights.any():
+            if "NominalBeamEnergy" not in state or weights.min() < 0:
+                raise DamageError("a layer has no energy, or a negative weight")
+            positions_mm = numbers(point, "ScanSpotPositionMap", 2 * len(weights)).reshape(-1, 2)
+            layers.append(
+                Layer(float(state["NominalBeamEnergy"][0]), positions_mm, weights * meterset_per_weight, None, shifters)
+            )
+    sad_mm = optional_numbers(item, "VirtualSourceAxisDistances")
+    return ProtonBeam(
+        **common,
+        unmodelled=tuple(unmodelled),
+        sad_mm=None if sad_mm is None else (float(sad_mm[0]), float(sad_mm[-1])),
+        layers=tuple(layers),
+    )
