@@ -103,6 +103,8 @@ class _Beam:
 
 
 class Apertures(Delivery):
+    restraint = 1e-3  # a leaf that moves takes its penumbra, and the error in it, along
+
     def __init__(self, course: Course, fluence: Fluence, fluence_variables: Floats) -> None:
         assert isinstance(course.machine, PhotonMachine)
         machine, most = course.machine, course.settings.max_segments

@@ -9,7 +9,12 @@ from leeway.model.plan import Plan
 
 
 class Delivery(ABC):
-    """Variables are scaled so that a step of one in any of them changes the dose by about as much."""
+    """Variables are scaled so that a step of one in any of them changes the dose by about as much.
+
+    `restraint` prices moving away from the plan that the corrections were made for, where they hold only nearby.
+    """
+
+    restraint = 0.0
 
     def __init__(self, beams: Sequence[Layout], start: Floats, lower: Floats, upper: Floats) -> None:
         self.beams, self.layouts = beams, Layouts.of(beams)

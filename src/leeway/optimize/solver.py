@@ -33,8 +33,7 @@ class Schedule:
     """The penalty grows from round to round. After the fewest rounds, the solve ends once the goals hold and a round
     gains less than `settled`.
 
-    A correction only holds near the plan that it was made for. `restraint` prices moving away, and goes on
-    growing after the penalty has stopped.
+    The delivery's restraint grows with the penalty, and goes on growing after that has stopped.
     """
 
     fewest_rounds: int
@@ -42,7 +41,6 @@ class Schedule:
     steps_per_round: int
     first_penalty: float
     last_penalty: float
-    restraint: float = 0.0
     settled: float = 0.5
     penalty_growth: float = 1.6
 
@@ -128,7 +126,7 @@ def solve(
         found = minimize(
             merit,
             merit.pack(state),
-            (lagrangian, penalty, state.variables, schedule.restraint * schedule.first_penalty * growth),
+            (lagrangian, penalty, state.variables, state.delivery.restraint * schedule.first_penalty * growth),
             "L-BFGS-B",
             True,
             bounds=merit.bounds,

@@ -61,6 +61,8 @@ class _Beam:
 class Spots(Delivery):
     """Each variable is a spot's weight, in steps of the peak dose that a whole layer of such spots would give."""
 
+    restraint = 2e-6
+
     def __init__(self, course: Course, medium: Volume, aim_mm: Floats, error: SetupError, warnings: list[str]) -> None:
         self._course = course
         self._parts = [

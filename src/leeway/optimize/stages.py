@@ -16,18 +16,13 @@ OnStep = Callable[[State, float], None]
 _OWN_PROBABILITY_WEIGHT = 0.03
 _SMOOTHING_MM = 0.1
 _ROOM_MM = 0.08
-_RESTRAINT = 1e-3
 # Stage 1 leaves much of the dose undecided. This breaks the tie, at a price of 0.01 % of probability per Gy.
 _TIE_BREAKING_WEIGHT = 0.01
 
 _START = Schedule(fewest_rounds=1, most_rounds=1, steps_per_round=40, first_penalty=0.3, last_penalty=0.3)
 _IDEAL = Schedule(fewest_rounds=5, most_rounds=7, steps_per_round=60, first_penalty=0.5, last_penalty=4.0)
-_DELIVERABLE = Schedule(
-    fewest_rounds=6, most_rounds=16, steps_per_round=70, first_penalty=1.0, last_penalty=16.0, restraint=_RESTRAINT
-)
-_SPARING = Schedule(
-    fewest_rounds=4, most_rounds=12, steps_per_round=60, first_penalty=3.0, last_penalty=16.0, restraint=_RESTRAINT
-)
+_DELIVERABLE = Schedule(fewest_rounds=6, most_rounds=16, steps_per_round=70, first_penalty=1.0, last_penalty=16.0)
+_SPARING = Schedule(fewest_rounds=4, most_rounds=12, steps_per_round=60, first_penalty=3.0, last_penalty=16.0)
 
 
 def start_at_largest_sets(problem: Problem, delivery: Delivery, on_step: OnStep) -> State:
@@ -45,10 +40,14 @@ def maximize_probability(problem: Problem, state: State, on_step: OnStep) -> Sta
 
 
 def minimize_healthy_dose(problem: Problem, state: State, on_step: OnStep) -> State:
-    """(3.2). At the very edge of what is possible no dose could change, so shrunken distances give way a little."""
-    is_limited = state.distances_mm < problem.error.limits_mm
-    if is_limited.any():
-        state = replace(state, distances_mm=np.maximum(state.distances_mm - _ROOM_MM * is_limited, 0))
+    """(3.2). At the very edge of what is possible no dose could change, so shrunken distances give way a little.
+
+    A distance that ended within the smoothing of its limit has not shrunk: the smoothing is all that held it back.
+    """
+    limits_mm, found_mm = problem.error.limits_mm, state.distances_mm
+    settled_mm = np.where(found_mm > limits_mm - _SMOOTHING_MM, limits_mm, np.maximum(found_mm - _ROOM_MM, 0))
+    if not np.array_equal(settled_mm, found_mm):
+        state = replace(state, distances_mm=settled_mm)
     return solve(problem, state, Objective(healthy_dose_weight=0.3, roughness_weight=0.5), _SPARING, on_step)
 
 
