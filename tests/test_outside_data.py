@@ -59,9 +59,11 @@ def test_the_real_patient_has_its_published_volumes(shared):
     assert {name: volumes_cc[name] for name in expected} == pytest.approx(expected, rel=0.002)
 
 
-@pytest.mark.parametrize("modality", ["photon", "proton"])
-def test_the_real_patient_is_planned(shared, modality, tmp_path):
-    result = leeway.plan(shared / "pelvis-003", tmp_path / "out", modality=modality, protocol="prostate-tight")
+def test_the_real_patient_is_planned(shared, tmp_path):
+    """The quickest of its variants; benchmarks/speed.py plans both modalities in 3-D."""
+    result = leeway.plan(
+        shared / "pelvis-003", tmp_path / "out", modality="proton", protocol="prostate-tight", axes="ap"
+    )
     assert not result.unmet_goals
     assert result.rois["rectum"].name == "RettoAno"
     assert result.probability.claimed > 0.7

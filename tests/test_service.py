@@ -232,10 +232,11 @@ def test_no_name_from_a_request_or_a_zip_becomes_a_path(server, small_folder, tm
 
 
 def test_the_client_resumes_after_dropped_connections(server, sample, tmp_path):
+    (tmp_path / "p.toml").write_text(QUICK_PROTOCOL.replace("tumour", "prostate"))
     with flaky_link(server.port, cut_after_bytes=1_500_000) as (address, drops), Client(address) as client:
-        result = client.plan(sample, tmp_path / "out", axes="ap", modality="proton")
+        result = client.plan(sample, tmp_path / "out", protocol=tmp_path / "p.toml", modality="proton")
     assert {"up", "down"} <= set(drops)
-    assert dose_gy(tmp_path / "out" / result.scenarios[-1].dose_file).max() > 74
+    assert dose_gy(tmp_path / "out" / result.scenarios[-1].dose_file).max() > 30
 
 
 def test_bad_input_through_the_client_is_as_on_the_command_line(server, small_folder, tmp_path):

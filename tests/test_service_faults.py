@@ -75,7 +75,7 @@ def test_a_job_that_keeps_killing_its_worker_fails_with_a_cause(server, small_fo
     failure = server.ended(job_id).failure
     assert failure.cause == job_pb2.FAILURE_CAUSE_WORKER_DIED
     assert cause in failure.message
-    assert not (server.data / "jobs" / job_id).exists()
+    eventually(lambda: not (server.data / "jobs" / job_id).exists(), 5)  # files go just after the state is stored
 
 
 def test_cancel_frees_the_cpu_and_a_full_queue_is_refused(server, sample):
