@@ -3,7 +3,6 @@
 Being apart from the Dask worker, it can be killed at any instruction, and a crash in it takes nothing else down.
 """
 
-import errno
 import os
 import pickle
 import queue
@@ -17,6 +16,7 @@ from typing import IO, Any
 
 from leeway.cluster.messages import Cause, Failure
 from leeway.model.errors import InputError
+from leeway.model.folders import is_disk_full
 from leeway.model.progress import Progress
 
 CASE_FILE, RESULTS_FOLDER = "case.zip", "results"
@@ -41,7 +41,7 @@ def read_into(stream: IO[bytes], messages: "queue.SimpleQueue[Any]") -> None:
 def failure_of(error: Exception, case: Path, case_label: str) -> Failure:
     if isinstance(error, InputError):
         return Failure(Cause.BAD_INPUT, str(error).replace(str(case), case_label))
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if is_disk_full(error):
         return Failure(Cause.DISK_FULL, "The worker's disk is full. Free some space there, and submit the job again.")
     if isinstance(error, MemoryError):
         return Failure(Cause.WORKER_DIED, "it ran out of memory")

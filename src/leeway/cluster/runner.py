@@ -1,6 +1,5 @@
 """Running one piece of work on the cluster until it has an answer, whatever happens to workers on the way."""
 
-import errno
 import logging
 import pickle
 import secrets
@@ -21,7 +20,7 @@ from leeway.cluster.messages import PIECE_BYTES, Answer, Cause, Failure, Order, 
 from leeway.cluster.task import carry_out
 from leeway.model.about import VERSION
 from leeway.model.errors import ServiceError
-from leeway.model.folders import is_plain_relative, sync
+from leeway.model.folders import is_disk_full, is_plain_relative, sync
 from leeway.model.progress import Progress, Watcher
 
 _log = logging.getLogger(__name__)
@@ -198,7 +197,6 @@ def _save(answer: Answer, folder: Path) -> Failure | None:
         for parent in {(folder / name).parent for name in answer.files}:
             sync(parent)
     except OSError as cause:
-        is_full = cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         message = f"The results could not be stored: {cause.strerror}. Free some space, and run the job again."
-        return Failure(Cause.DISK_FULL if is_full else Cause.INTERNAL, message)
+        return Failure(Cause.DISK_FULL if is_disk_full(cause) else Cause.INTERNAL, message)
     return None

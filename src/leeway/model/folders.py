@@ -1,5 +1,6 @@
 """Finding files on disk, and making sure that written ones stay there."""
 
+import errno
 import hashlib
 import os
 import re
@@ -59,6 +60,10 @@ def is_plain_relative(name: str) -> bool:
 def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_disk_full(error: Exception) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def sync(path: Path) -> None:

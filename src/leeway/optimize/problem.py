@@ -57,15 +57,16 @@ class Problem:
             self._samples[name] = samples_of(trace(patient.medium, delivery.beams, positions_mm), volumes_cc)
             for direction in (NO_SHIFT, *(d.shift_mm(1.0) for d in directions_of(error.axes) if roi.role.is_robust)):
                 self._add_view(name, np.array(direction))
+        start_tables = _tables(delivery, delivery.start)
         self.estimate = Estimate(
             judge.region,
             judge.near,
             lambda region: trace(patient.medium, delivery.beams, region.positions_mm, everywhere=True),
-            _looked_up(delivery, delivery.start),
+            _looked_up(delivery, start_tables),
         )
         self._calibrated_for: State | None = None
         targets = {roi.role.name: 1 / len(patient.targets) for roi in patient.targets}
-        uniform_gy = float(self._mean_dose_tables(delivery, targets) @ _tables(delivery, delivery.start))
+        uniform_gy = float(self._mean_dose_tables(delivery, targets) @ start_tables)
         self.open_beams = delivery.start * _START_SHARE * course.prescription_gy / max(uniform_gy, 1e-9)
         body = self._samples[BODY]
         open_beams_gy = look_up(_tables(delivery, self.open_beams), delivery.layouts, body.points, np.zeros(3))
@@ -127,8 +128,9 @@ class Problem:
 
         Also returns the worst miss of any goal, as a share of its tolerance.
         """
-        plan, fast = state.delivery.plan(state.variables), _looked_up(state.delivery, state.variables)
+        tables = _tables(state.delivery, state.variables)
         if self._calibrated_for is not state:
+            plan, fast = state.delivery.plan(state.variables), _looked_up(state.delivery, tables)
             self.estimate.fast = (
                 fast if plan is None else FastDose(plan, self.course.machine, self.judge.patient.medium).at
             )
@@ -137,7 +139,7 @@ class Problem:
         misses, nominal_gy = [self._probe_axes(distances_mm)], self.estimate.nominal()
         for view, shift_mm in zip(self.views, self.shifts_mm(distances_mm), strict=True):
             misses.append(self._check(view, self.estimate.shifted(vector(shift_mm)) if shift_mm.any() else nominal_gy))
-        tables, shifts_mm = _tables(state.delivery, state.variables), self.shifts_mm(state.distances_mm)
+        shifts_mm = self.shifts_mm(state.distances_mm)
 
         def fast_dose(points: Points) -> Floats:
             return look_up(tables, state.delivery.layouts, points, shifts_mm)
@@ -177,8 +179,7 @@ class Problem:
         return max(self.judge.miss(goal, dvh) for goal in goals)
 
 
-def _looked_up(delivery: Delivery, variables: Floats) -> LookUp:
-    tables = _tables(delivery, variables)
+def _looked_up(delivery: Delivery, tables: Floats) -> LookUp:
     return lambda points, shift_mm: look_up(tables, delivery.layouts, points, np.array(shift_mm))
 
 

@@ -1,7 +1,6 @@
 """`Calls` over gRPC. Streams wait on the event loop, so that any number of them leaves the threads free."""
 
 import asyncio
-import errno
 import hmac
 import logging
 import sqlite3
@@ -15,6 +14,7 @@ import grpc
 from grpc import StatusCode
 
 from leeway.model.errors import InputError
+from leeway.model.folders import is_disk_full
 from leeway.service.calls import Calls
 from leeway.service.refusal import RefusalError, disk_full
 from leeway.v1 import job_pb2
@@ -96,8 +96,7 @@ def _refusal_for(fault: Exception) -> RefusalError:
         return RefusalError(StatusCode.INVALID_ARGUMENT, str(fault))
     if isinstance(fault, FileNotFoundError):
         return RefusalError(StatusCode.NOT_FOUND, "The files were deleted during this call.")
-    is_full = getattr(fault, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    if is_full or getattr(fault, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+    if is_disk_full(fault) or getattr(fault, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
         _log.error("the disk is full")
         return disk_full()
     _log.error("a call failed with %s", type(fault).__name__)  # its text could quote the request

@@ -48,8 +48,9 @@ def evaluate_case(case_path: Path, chosen: Path | str | None, folder: Path, opti
             estimate = Estimate(judge.region, judge.near, fast.trace, fast.at)
             limits = UncertaintySet(tuple(error.limits_mm.tolist()))
             estimate.calibrate(final, [limits.end_mm(direction) for direction in directions_of(error.axes)])
-            check_dose(estimate.nominal(), treatment, machine, patient, run.warnings)
-            compare_doses(estimate.nominal(), treatment, machine, run.warnings)
+            nominal_gy = estimate.nominal()
+            check_dose(nominal_gy, treatment, machine, patient, run.warnings)
+            compare_doses(nominal_gy, treatment, machine, run.warnings)
             run.advance(0.5)
             sets = tolerated_sets(judge, estimate, final, {roi.role.name: limits for roi in patient.robust})
 
