@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from leeway.dose.collapsed_cone import CELL_MM, Media, add_field_dose
+from leeway.dose.collapsed_cone import CELL_MM, Media, field_dose_gy
 from leeway.dose.fields import fields_of
 from leeway.machines.photon import PhotonMachine
 from leeway.model.arrays import Floats
@@ -40,9 +40,6 @@ def in_tank(
     across, depth = np.broadcast_arrays(np.atleast_1d(across_mm), depth_mm)
     positions_mm = np.array([across.ravel(), depth.ravel(), np.zeros(depth.size)], dtype=np.float32)
     (field,) = fields_of(square_field(side_mm, ssd_mm, machine.sad_mm), machine, 1)
-    dose_gy, bounds_mm = (
-        np.zeros(depth.size, dtype=np.float32),
-        np.array([positions_mm.min(axis=1), positions_mm.max(axis=1)]),
-    )
-    add_field_dose(field, machine, Media(water_tank(), water_tank()), positions_mm, bounds_mm, dose_gy, cell_mm)
+    bounds_mm = np.array([positions_mm.min(axis=1), positions_mm.max(axis=1)])
+    dose_gy = field_dose_gy(field, machine, Media(water_tank(), water_tank()), positions_mm, bounds_mm, cell_mm)
     return dose_gy.reshape(depth.shape).astype(float)

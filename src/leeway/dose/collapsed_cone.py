@@ -8,7 +8,6 @@ fluence from the head, on a coarse grid over everything.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 from scipy.special import ndtr
 
 from leeway.dose.fields import Field
@@ -19,7 +18,7 @@ from leeway.machines.photon import Cones, PhotonMachine
 from leeway.model.arrays import Floats
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Volume
-from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
+from leeway.model.kernels import inline_kernel, kernel
 
 CELL_MM = 2.0
 _COARSE_CELLS = 3
@@ -66,16 +65,15 @@ class _Cells:
         return Rays(w * self.size_mm, u * self.size_mm, -self.sad_mm * np.expm1(faces * self.size_mm / self.sad_mm))
 
 
-def add_field_dose(
+def field_dose_gy(
     field: Field,
     machine: PhotonMachine,
     media: Media,
     positions_mm: Floats,
     bounds_mm: Floats,
-    dose_gy: Floats,
     cell_mm: float = CELL_MM,
-) -> None:
-    """Add the dose at the (3, n) positions, which lie within the bounds. Only the cells that they need are computed."""
+) -> Floats:
+    """The dose at the (3, n) positions, which lie within the bounds. Only the cells that they need are computed."""
     geometry, head, sad_mm = field.geometry, machine.head, (machine.sad_mm, machine.sad_mm)
     low_mm, high_mm = seen_bounds_mm(bounds_mm, geometry, sad_mm)
     bottom_mm, top_mm = matter_heights_mm(media.sharp, geometry, sad_mm)
@@ -101,12 +99,13 @@ def add_field_dose(
     softening = _softening(coarse, machine)
     curves = np.column_stack([to_photons, to_electrons * -np.expm1(-depths_mm / _BUILD_UP_MM)])
     table = _table(thickness_mm, softening, np.array([direct + from_head, from_head]), curves, 0, machine.scatter)
+    dose_gy = np.zeros(positions_mm.shape[1], dtype=np.float32)
     _read_off(coarse, table, geometry, positions_mm, dose_gy)
 
     low = np.append(np.maximum(low_mm[:2] - reach_mm, lit_low), low_mm[2] - reach_mm / 2)
     high = np.append(np.minimum(high_mm[:2] + reach_mm, lit_high), top_mm)
     if (low >= high).any():
-        return
+        return dose_gy
     fine = _Cells.covering(low, high, cell_mm, machine.sad_mm)
     thickness_mm = cell_thickness_mm(media.sharp, geometry, sad_mm, fine.rays)
     direct, softening = (
@@ -114,13 +113,14 @@ def add_field_dose(
         _softening(fine, machine),
     )
     if (entry := _first_filled(thickness_mm)) == fine.counts[2]:
-        return
+        return dose_gy
     near_enough = int(np.searchsorted(-fine.rays.heights_mm, -(high_mm[2] + _UPSTREAM_REACH_MM))) - 1
     first = int(min(max(entry - 2, near_enough, 0), fine.counts[2] - 2))
     curves = np.column_stack([to_electrons, contamination])
     table = _table(thickness_mm, softening, np.array([direct, direct]), curves, first, machine.electrons)
     fine = _Cells(cell_mm, machine.sad_mm, (*fine.first[:2], fine.first[2] + first), fine.counts)
     _read_off(fine, table, geometry, positions_mm, dose_gy)
+    return dose_gy
 
 
 def _fluence(field: Field, cells: _Cells, sigma_mm: float) -> Floats:
@@ -163,9 +163,9 @@ def _first_filled(thickness_mm: Floats) -> int:
     return first
 
 
-@parallel_kernel
+@kernel
 def _release(thickness_mm: Floats, steps_per_mm: Floats, fluences: Floats, curves: Floats, released: Floats) -> None:
-    for j in prange(len(thickness_mm)):
+    for j in range(len(thickness_mm)):
         _release_in_row(
             thickness_mm[j], steps_per_mm[j], fluences[:, j], curves.reshape(-1), released[0, j], released[1, j]
         )
@@ -194,10 +194,10 @@ def _read_off(cells: _Cells, table: Floats, geometry: BeamGeometry, positions_mm
     _add_from_cells(table, frame.astype(np.float32), positions_mm, dose_gy)
 
 
-@parallel_kernel
+@kernel
 def _add_from_cells(table: Floats, frame: Floats, positions_mm: Floats, dose_gy: Floats) -> None:
-    for block in prange((len(dose_gy) + _BLOCK - 1) // _BLOCK):
-        _add_block(table, frame, positions_mm, block * _BLOCK, dose_gy[block * _BLOCK : (block + 1) * _BLOCK])
+    for first in range(0, len(dose_gy), _BLOCK):
+        _add_block(table, frame, positions_mm, first, dose_gy[first : first + _BLOCK])
 
 
 @kernel

@@ -3,6 +3,7 @@
 import numpy as np
 from numba import prange
 
+from leeway.dose.blend import Cells, add_blends
 from leeway.model.arrays import Floats
 from leeway.model.grid import Volume
 from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
@@ -70,26 +71,17 @@ def trilinear(values: Floats, first: float, second: float, third: float) -> floa
 
 @kernel
 def add_values(values: Floats, places: Floats, weights: Floats, sums: Floats) -> None:
-    """Add weights times the values at the fractional indices (3, n), which are clamped to the array and overwritten.
-
-    The arithmetic is kept apart from the reads, so that it compiles to vector instructions.
-    """
+    """Add weights times the values at the fractional indices (3, n), which are clamped to the array and overwritten."""
     planes, rows, columns = values.shape
-    cells, flat = np.zeros(len(sums), dtype=np.uint32), values.reshape(-1)
+    corners = np.zeros(len(sums), dtype=np.int32)
     for axis, nodes in enumerate((planes, rows, columns)):
-        along, last, size = places[axis], np.float32(nodes - 1), np.uint32(nodes)
-        for n in range(len(cells)):
+        along, last, size = places[axis], np.float32(nodes - 1), np.int32(nodes)
+        for n in range(len(corners)):
             index = min(along[n], last) if along[n] > 0 else np.float32(0)
             low = np.int32(min(index, last - np.float32(1)))
-            cells[n], along[n] = cells[n] * size + np.uint32(low), index - np.float32(low)
-    one, row, plane = np.uint64(1), np.uint64(columns), np.uint64(rows * columns)
-    along_k, along_j, along_i = places[0], places[1], places[2]
-    for n in range(len(cells)):
-        at, share = np.uint64(cells[n]), along_i[n]
-        a, b = mix(flat[at], flat[at + one], share), mix(flat[at + row], flat[at + row + one], share)
-        at += plane
-        c, d = mix(flat[at], flat[at + one], share), mix(flat[at + row], flat[at + row + one], share)
-        sums[n] += weights[n] * mix(mix(a, b, along_j[n]), mix(c, d, along_j[n]), along_k[n])
+            corners[n], along[n] = corners[n] * size + low, index - np.float32(low)
+    cells = Cells(corners, places[0], places[1], places[2], weights)
+    add_blends(values.reshape(-1), columns, rows * columns, cells, sums)
 
 
 @inline_kernel

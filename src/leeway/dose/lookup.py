@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from numba import prange
 
+from leeway.dose.blend import Cells, add_blends
 from leeway.dose.interpolate import mix
 from leeway.dose.table import Layouts
 from leeway.model.arrays import Floats, Ints
@@ -33,16 +34,6 @@ class Points(NamedTuple):
 
     def picked(self, rows: Ints) -> "Points":
         return Points.of(self.positions_mm[:, rows], self.depths_mm[:, rows])
-
-
-class _Cells(NamedTuple):
-    """Per point: its cell's index in the table, its place in that cell, and its inverse-square factor."""
-
-    cell: Ints
-    along_w: Floats
-    along_u: Floats
-    along_depth: Floats
-    gain: Floats
 
 
 def look_up(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats) -> Floats:
@@ -74,6 +65,15 @@ def _look_up(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats
     return dose
 
 
+@kernel
+def look_up_alone(tables: Floats, layouts: Layouts, points: Points) -> Floats:
+    """Without a shift, and on the calling thread only."""
+    dose, no_shift = np.zeros(len(points.scenario), dtype=np.float32), np.zeros((1, 3), dtype=np.float32)
+    for first in range(0, len(dose), _BLOCK):
+        _look_up_block(tables, layouts, points, no_shift, first, dose[first : first + _BLOCK])
+    return dose
+
+
 @parallel_kernel
 def _look_up_each(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats) -> Floats:
     count = len(points.scenario)
@@ -93,23 +93,16 @@ def _look_up_block(
     for axis in range(3):
         for n in range(count):
             work[axis, n] = points.positions_mm[axis, first + n] - shifts_mm[points.scenario[first + n], axis]
-    cells = _Cells(np.empty(count, dtype=np.int32), work[3], work[4], work[5], work[6])
+    cells = Cells(np.empty(count, dtype=np.int32), work[3], work[4], work[5], work[6])
     for beam in range(len(layouts.shapes)):
         _locate(layouts, beam, work, points.depths_mm[beam, first : first + count], cells)
-        table = tables[layouts.starts[beam] :]
-        next_u = np.uint64(layouts.shapes[beam, 2])
-        next_w = np.uint64(layouts.shapes[beam, 1]) * next_u
-        for n in range(count):
-            at, along_u, along_depth = np.uint64(cells.cell[n]), cells.along_u[n], cells.along_depth[n]
-            near = mix(_in_depth(table, at, along_depth), _in_depth(table, at + next_u, along_depth), along_u)
-            at += next_w
-            far = mix(_in_depth(table, at, along_depth), _in_depth(table, at + next_u, along_depth), along_u)
-            dose[n] += cells.gain[n] * mix(near, far, cells.along_w[n])
+        _, nodes_u, nodes_depth = layouts.shapes[beam]
+        add_blends(tables[layouts.starts[beam] :], nodes_depth, nodes_u * nodes_depth, cells, dose)
 
 
 @kernel
-def _locate(layouts: Layouts, beam: int, moved_mm: Floats, depths_mm: Floats, cells: _Cells) -> None:
-    """Kept apart from the table reads so that it compiles to vector instructions."""
+def _locate(layouts: Layouts, beam: int, moved_mm: Floats, depths_mm: Floats, cells: Cells) -> None:
+    """Each point's cell in the beam's table (w, u, depth), with the inverse-square factor as its gain."""
     frame = _frame(layouts, beam)
     sad_u, sad_w = layouts.sad_mm[beam, 0], layouts.sad_mm[beam, 1]
     w_axis, u_axis, depth_axis = _axis(layouts, beam, 0), _axis(layouts, beam, 1), _axis(layouts, beam, 2)
@@ -199,7 +192,7 @@ def _pull_in_all_beams(
 def _pull_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch: _Batch, first: int) -> None:
     span = slice(first, first + work.shape[1])
     weights, cell, places, pulls = batch.weights[span], batch.cell, batch.places, batch.pulls
-    cells = _Cells(
+    cells = Cells(
         cell[beam][span], places[beam, 0][span], places[beam, 1][span], places[beam, 2][span], places[beam, 3][span]
     )
     _locate(layouts, beam, work, work[3], cells)
@@ -212,10 +205,10 @@ def _pull_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch
     for n in range(len(weights)):
         cells.gain[n] *= weights[n]
         at, along_w, along_u, along_depth = (
-            np.uint64(cells.cell[n]),
-            cells.along_w[n],
-            cells.along_u[n],
-            cells.along_depth[n],
+            np.uint64(cells.corner[n]),
+            cells.along_planes[n],
+            cells.along_rows[n],
+            cells.along_columns[n],
         )
         near_0, near_1 = _in_depth(table, at, along_depth), _in_depth(table, at + next_u, along_depth)
         far_0, far_1 = _in_depth(table, at + next_w, along_depth), _in_depth(table, at + next_w + next_u, along_depth)

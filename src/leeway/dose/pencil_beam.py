@@ -9,24 +9,26 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
+from numpy.lib.stride_tricks import sliding_window_view
 
 from leeway.dose.layers import Spots
-from leeway.dose.lookup import Points, look_up
+from leeway.dose.lookup import Points, look_up_alone
 from leeway.dose.rays import Rays, cell_thickness_mm, matter_heights_mm, seen_bounds_mm
 from leeway.dose.table import Axis, Layout, Layouts
 from leeway.machines.proton import ProtonMachine
 from leeway.model.arrays import Floats
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Volume
-from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
+from leeway.model.kernels import inline_kernel, kernel
 
 _RAY_SPACING_MM = 2.0
 _SPOT_SIGMAS = 3.5
 _HALO_REACH_MM = 110.0
 _DEPTH_STEP_MM = 0.1
 _SIGMAS_MM = np.array([0.0, 1.3, 2.2, 3.3, 4.7, 6.5, 9.0, 12.5, 17.5, 25.0, 36.0, 52.0])
-_VARIANCES_MM2 = _SIGMAS_MM**2
+# A Gaussian's share falls from one at its own variance to zero at its neighbours'. The widest takes all beyond it.
+_HATS = sliding_window_view(np.array([-1, *_SIGMAS_MM**2, 1e30], dtype=np.float32), 3).copy()
+_HAT_BITS = _HATS.view(np.int32)
 _NARROWEST_BETWEEN_MM = np.linspace(-100, 250, 8)
 _FAINTEST_SHARE = 1e-4
 # Per mm of water-equivalent depth, cortical bone (stopping power 1.7) scatters 1.5 times as much as water.
@@ -35,8 +37,8 @@ _SHIFTER_SCATTER = 0.8  # plastic, relative to water of the same range loss
 
 
 class _Layers(NamedTuple):
-    """Per layer. `in_depth` is (layer, depth, field), with the fields: scattering power, the core's integral dose, then
-    each halo's integral dose and variance. `moments` are those behind the range shifters, at the isocentre plane."""
+    """Per layer. `in_depth` is (layer, depth, field), with the fields: scattering power, then the integral dose and the
+    added variance of the core and of each halo. `moments` are those behind the range shifters, at the isocentre."""
 
     fluence_mu: Floats
     pull_back_mm: Floats
@@ -107,15 +109,20 @@ class PencilBeam:
         air_mm2 = np.maximum(self._seen_variances_mm2(heights_mm) - self._narrowest_mm2[..., None], 0).mean(axis=0)
         zoom = np.prod(self._sad_mm) / ((self._sad_mm[0] - heights_mm) * (self._sad_mm[1] - heights_mm))
         planes = np.zeros((len(_SIGMAS_MM), *thickness_mm.shape[:2], len(heights_mm) - skipped), dtype=np.float32)
-        _follow_rays(self._layers._replace(air_mm2=air_mm2), thickness_mm, np.array([heights_mm, zoom]), planes)
+        reached = _follow_rays(
+            self._layers._replace(air_mm2=air_mm2), thickness_mm, np.array([heights_mm, zoom]), planes
+        )
+        planes = planes[..., : reached + 2]  # a look-up beyond the table reads its last plane
 
         along_u = self._along_u[:, None] @ planes
         table = np.hstack(list(self._along_w)) @ along_u.reshape(len(_SIGMAS_MM) * len(self._w_mm), -1)
-        below = Axis(-heights_mm[skipped], -heights_mm[-1], self._step_mm, self._step_mm, 0, 0)
+        below = Axis(
+            -heights_mm[skipped], -heights_mm[skipped + planes.shape[3] - 1], self._step_mm, self._step_mm, 0, 0
+        )
         layouts = Layouts.of([Layout(geometry, self._sad_mm, self._w, self._u, below)])
         towards_source = geometry.patient_to_beam[2]
         below_mm = np.float32(towards_source @ geometry.isocenter_mm) - towards_source.astype(np.float32) @ positions_mm
-        return look_up(table.ravel(), layouts, Points.of(positions_mm, below_mm[None]), np.zeros(3))
+        return look_up_alone(table.ravel(), layouts, Points.of(positions_mm, below_mm[None]))
 
     def _seen_variances_mm2(self, heights_mm: Floats) -> Floats:
         """The spots in air (axis, layer, height), projected to the isocentre plane."""
@@ -131,10 +138,8 @@ class PencilBeam:
 
 def _in_depth(machine: ProtonMachine, energy_mev: float, range_mm: float, depths_mm: Floats) -> Floats:
     integrals, sigmas_mm = machine.pencil_beam(energy_mev, depths_mm)
-    halos = np.stack([integrals[:, 1:], sigmas_mm[:, 1:] ** 2 - sigmas_mm[:, :1] ** 2], axis=-1).reshape(
-        len(depths_mm), -1
-    )
-    return np.column_stack([machine.scattering.at(depths_mm, range_mm), integrals[:, 0], halos])
+    parts = np.stack([integrals, np.maximum(sigmas_mm**2 - sigmas_mm[:, :1] ** 2, 0)], axis=-1)
+    return np.column_stack([machine.scattering.at(depths_mm, range_mm), parts.reshape(len(depths_mm), -1)])
 
 
 def _behind_shifters(layer: Spots, machine: ProtonMachine, range_mm: float) -> Floats:
@@ -163,69 +168,76 @@ def _spreading(axis: Axis, rays_mm: Floats) -> Floats:
     return np.where(weights < 1e-10, 0, weights).astype(np.float32)
 
 
-@parallel_kernel
-def _follow_rays(layers: _Layers, thickness_mm: Floats, levels: Floats, planes: Floats) -> None:
-    rows, columns = thickness_mm.shape[:2]
-    for ray in prange(rows * columns):
-        _follow_ray(layers, ray // columns, ray % columns, thickness_mm, levels, planes)
+class _Ray(NamedTuple):
+    """Per plane: its depth, and the scattering of the cell below it as a thickness of water. Then, for one layer: the
+    row in its `in_depth`, the core's variance, and the variance and the dose of the core or a halo."""
+
+    depth_mm: Floats
+    scattering_mm: Floats
+    row: np.ndarray
+    core_mm2: Floats
+    variance_mm2: Floats
+    dose: Floats
 
 
 @kernel
-def _follow_ray(layers: _Layers, j: int, i: int, thickness_mm: Floats, levels: Floats, planes: Floats) -> None:
-    """`levels` holds each plane's height, and the square of its magnification. Cell k lies just below plane k."""
-    cells, heights_mm, zoom = thickness_mm[j, i], levels[0], levels[1]
-    step_mm, skipped = heights_mm[0] - heights_mm[1], len(heights_mm) - planes.shape[3]
-    own = np.zeros((len(heights_mm), len(_VARIANCES_MM2)), dtype=np.float32)
-    entry = 0
-    while entry < len(cells) - 1 and cells[entry] == 0:
-        entry += 1
-    entry = max(entry - 2, 0)
-    for layer in range(len(layers.pull_back_mm)):
-        meterset = layers.fluence_mu[j, i, layer]
-        if meterset == 0:
-            continue
-        in_depth, depth_mm, above = layers.in_depth[layer], layers.pull_back_mm[layer], heights_mm[entry]
-        angle, covariance, variance = layers.moments[layer]
-        covariance, variance = covariance - above * angle, variance - 2 * above * covariance + above**2 * angle
-        core = near = far = 0
-        for k in range(entry, len(heights_mm)):
-            place = int(depth_mm * (1 / _DEPTH_STEP_MM) + 0.5)
-            if place > layers.last_depth[layer]:
-                break
-            if k >= skipped:
-                width_mm2 = variance * zoom[k] + layers.air_mm2[layer, k]
-                core = _spread(own, k, core, width_mm2, meterset * in_depth[place, 1])
-                for halo in range(2, in_depth.shape[1], 2):
-                    near, far = (
-                        far,
-                        _spread(
-                            own,
-                            k,
-                            near,
-                            width_mm2 + in_depth[place, halo + 1] * zoom[k],
-                            meterset * in_depth[place, halo],
-                        ),
-                    )
-            denser = max(cells[k] / step_mm - _SOFT_TISSUE, 0.0)
-            kick = in_depth[place, 0] * cells[k] * (1 + _MORE_SCATTER_PER_STOPPING_POWER * denser)
-            variance += step_mm * (2 * covariance + step_mm * (angle + kick / 3))
-            covariance += step_mm * (angle + kick / 2)
-            angle, depth_mm = angle + kick, depth_mm + cells[k]
-    for gaussian in range(len(_VARIANCES_MM2)):
-        for k in range(skipped, len(heights_mm)):
-            planes[gaussian, j, i, k - skipped] = own[k, gaussian]
+def _follow_rays(layers: _Layers, thickness_mm: Floats, levels: Floats, planes: Floats) -> int:
+    """`levels` holds each plane's height, and the square of its magnification. Cell k lies just below plane k. The
+    first planes are not wanted, and `planes` starts after them. Returns how many of its own the protons reach."""
+    count, step_mm, zoom = levels.shape[1], levels[0, 0] - levels[0, 1], levels[1].astype(np.float32)
+    skipped, reached, work = count - planes.shape[3], 0, np.empty((3, count), dtype=np.float32)
+    ray = _Ray(np.empty(count), np.empty(count), np.empty(count, dtype=np.uint64), work[0], work[1], work[2])
+    for j, i in np.ndindex(thickness_mm.shape[:2]):
+        entry, depth_mm = 0, 0.0
+        for k, cell_mm in enumerate(thickness_mm[j, i]):
+            denser = max(cell_mm / step_mm - _SOFT_TISSUE, 0.0)
+            ray.depth_mm[k], ray.scattering_mm[k] = depth_mm, cell_mm * (1 + _MORE_SCATTER_PER_STOPPING_POWER * denser)
+            entry, depth_mm = max(k - 2, 0) if depth_mm == 0 else entry, depth_mm + cell_mm
+        for layer, meterset in enumerate(layers.fluence_mu[j, i]):
+            first, last = max(entry, skipped), _follow_layer(layers, layer, ray, levels, entry) if meterset > 0 else 0
+            reached, in_depth = max(reached, last - skipped), layers.in_depth[layer]
+            for part in range(len(in_depth[0]) // 2 if last > first else 0):
+                at_dose, at_variance = np.uint64(2 * part + 1), np.uint64(2 * part + 2)
+                for k in range(np.uint64(first), np.uint64(last)):
+                    ray.dose[k] = meterset * in_depth[ray.row[k], at_dose]
+                    ray.variance_mm2[k] = ray.core_mm2[k] + in_depth[ray.row[k], at_variance] * zoom[k]
+                _spread(ray.variance_mm2[first:last], ray.dose[first:last], planes, (j, i, first - skipped))
+    return reached
 
 
 @inline_kernel
-def _spread(own: Floats, k: int, lower: int, variance_mm2: float, energy: float) -> int:
-    """Share the energy between the two Gaussians around the variance. Returns the first, which `lower` guesses."""
-    while lower > 0 and variance_mm2 < _VARIANCES_MM2[lower]:
-        lower -= 1
-    while lower < len(_VARIANCES_MM2) - 2 and variance_mm2 > _VARIANCES_MM2[lower + 1]:
-        lower += 1
-    wider = energy * min(
-        (variance_mm2 - _VARIANCES_MM2[lower]) / (_VARIANCES_MM2[lower + 1] - _VARIANCES_MM2[lower]), 1.0
-    )
-    own[k, lower] += energy - wider
-    own[k, lower + 1] += wider
-    return lower
+def _follow_layer(layers: _Layers, layer: int, ray: _Ray, levels: Floats, entry: int) -> int:
+    """Carry the Fermi-Eyges moments down the ray from the plane `entry`. Returns the plane where the protons stop."""
+    heights_mm, zoom, in_depth, air_mm2 = levels[0], levels[1], layers.in_depth[layer], layers.air_mm2[layer]
+    step_mm, above, last = heights_mm[0] - heights_mm[1], heights_mm[entry], len(heights_mm)
+    angle, covariance, variance = layers.moments[layer]
+    covariance, variance = covariance - above * angle, variance - 2 * above * covariance + above**2 * angle
+    pull_back_mm, last_row = layers.pull_back_mm[layer], layers.last_depth[layer]
+    for k in range(np.uint64(entry), np.uint64(last)):
+        row = np.int64((pull_back_mm + ray.depth_mm[k]) * (1 / _DEPTH_STEP_MM) + 0.5)
+        if row > last_row:
+            last = np.int64(k)
+            break
+        ray.row[k], ray.core_mm2[k] = row, abs(variance * zoom[k] + air_mm2[k])
+        kick = in_depth[np.uint64(row), 0] * ray.scattering_mm[k]
+        variance += step_mm * (2 * covariance + step_mm * (angle + kick * (1 / 3)))
+        covariance += step_mm * (angle + kick / 2)
+        angle += kick
+    return last
+
+
+@kernel
+def _spread(variances_mm2: Floats, doses: Floats, planes: Floats, at: tuple[int, int, int]) -> None:
+    """Down a ray from the place `at` in the planes: share each dose between the two Gaussians around its variance."""
+    bits = variances_mm2.view(np.int32)  # positive floats are ordered as their bits are, and those compare in vectors
+    least = most = bits[0]
+    for k in range(len(bits)):
+        least, most = min(least, bits[k]), max(most, bits[k])
+    zero, one = np.float32(0), np.float32(1)
+    for gaussian in range(len(_HATS)):
+        if most > _HAT_BITS[gaussian, 0] and least < _HAT_BITS[gaussian, 2]:
+            low, middle, high = _HATS[gaussian]
+            rise, fall, own = one / (middle - low), one / (high - middle), planes[gaussian, at[0], at[1]][at[2] :]
+            for k in range(len(bits)):
+                share = min((variances_mm2[k] - low) * rise, (high - variances_mm2[k]) * fall)
+                own[k] += doses[k] * max(share, zero)

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numba import prange
 
 from leeway.dose.layers import Spots
 from leeway.dose.table import Axis, Detail, Layout, fading_out
 from leeway.machines.proton import ProtonMachine
 from leeway.model.arrays import Floats
 from leeway.model.geometry import BeamGeometry
+from leeway.model.kernels import kernel, parallel_kernel
 
 _PENUMBRA_MM = 12.5
 _PEAK_REGION_MM = 15.0
@@ -69,26 +71,59 @@ class SpotKernel:
         self._in_depth = np.where(np.abs(in_depth) < 1e-12, 0, in_depth).astype(np.float32, order="C")
         if detail is Detail.FINE:  # when optimizing, the blur stands in for that of the dose grid
             basis_mm = u.sharpened(basis_mm)
-        along_w, self._along_u = (
+        self._along_w, along_u = (
             fading_out(_gaussians(axis.nodes_mm[:, None] - mm, basis_mm[:, None, None]))
             for axis, mm in zip((w, u), lattice[:2], strict=True)
         )
-        self._along_w = np.hstack(list(along_w))
+        self._along_u = np.hstack(list(along_u))
 
     def fill(self, spots_mu: Floats, table: Floats) -> None:
-        """Layers are summed first, while the arrays are as small as the lattice."""
-        rows, columns, layers = spots_mu.shape
-        in_depth = spots_mu.astype(np.float32).reshape(-1, layers) @ self._in_depth
-        along_u = self._along_u[:, None] @ in_depth.reshape(len(in_depth), rows, columns, -1)
-        np.matmul(self._along_w, along_u.reshape(self._along_w.shape[1], -1), out=table.reshape(len(table), -1))
+        _fill(self._in_depth, self._along_w, self._along_u, np.ascontiguousarray(spots_mu, np.float32), table)
 
     def pull_back(self, table_gradient: Floats) -> Floats:
-        gaussians, nodes_u, columns = self._along_u.shape
-        depths = table_gradient.shape[2]
-        along_u = self._along_w.T @ table_gradient.reshape(len(table_gradient), -1)
-        in_depth = self._along_u.mT[:, None] @ along_u.reshape(gaussians, -1, nodes_u, depths)
-        spots = (in_depth.reshape(gaussians, -1, depths) @ self._in_depth.mT).sum(axis=0)
-        return spots.reshape(-1, columns, spots.shape[1])
+        return _pull_back(self._in_depth, self._along_w, self._along_u, table_gradient).sum(axis=0)
+
+
+@parallel_kernel
+def _fill(in_depth: Floats, along_w: Floats, along_u: Floats, spots_mu: Floats, table: Floats) -> None:
+    """The factors are (Gaussian, layer, depth), (Gaussian, node, row) and (node, Gaussian x column).
+
+    Layers are summed first, while the arrays are as small as the lattice.
+    """
+    (rows, columns, layers), (gaussians, _, depths) = spots_mu.shape, in_depth.shape
+    spread = np.empty((gaussians, len(table), columns * depths), dtype=np.float32)
+    for gaussian in prange(gaussians):
+        summed = spots_mu.reshape(rows * columns, layers) @ in_depth[gaussian]
+        np.dot(along_w[gaussian], summed.reshape(rows, columns * depths), spread[gaussian])
+    for node in prange(len(table)):
+        stacked = np.empty((gaussians, columns * depths), dtype=np.float32)
+        for gaussian in range(gaussians):
+            _copy(spread[gaussian, node], stacked[gaussian])
+        np.dot(along_u, stacked.reshape(gaussians * columns, depths), table[node])
+
+
+@parallel_kernel
+def _pull_back(in_depth: Floats, along_w: Floats, along_u: Floats, table_gradient: Floats) -> Floats:
+    """Each Gaussian's part of the gradient on the lattice."""
+    (gaussians, layers, depths), rows = in_depth.shape, along_w.shape[2]
+    columns = along_u.shape[1] // gaussians
+    spread = np.empty((gaussians, len(table_gradient), columns * depths), dtype=np.float32)
+    for node in prange(len(table_gradient)):
+        stacked = (along_u.T @ table_gradient[node]).reshape(gaussians, columns * depths)
+        for gaussian in range(gaussians):
+            _copy(stacked[gaussian], spread[gaussian, node])
+    parts = np.empty((gaussians, rows * columns, layers), dtype=np.float32)
+    for gaussian in prange(gaussians):
+        summed = along_w[gaussian].T @ spread[gaussian]
+        np.dot(summed.reshape(rows * columns, depths), in_depth[gaussian].T, parts[gaussian])
+    return parts.reshape(gaussians, rows, columns, layers)
+
+
+@kernel
+def _copy(source: Floats, target: Floats) -> None:
+    """numba's own assignment of an array does not vectorize."""
+    for n in range(len(source)):
+        target[n] = source[n]
 
 
 def in_basis(sigmas_mm: Floats, basis_mm: Floats) -> Floats:

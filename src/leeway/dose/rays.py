@@ -4,17 +4,15 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from leeway.dose.interpolate import add_values
 from leeway.model.arrays import Floats
 from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import GRID_SPACING_MM, Volume
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.model.kernels import kernel
 
 LEAST_SOURCE_DISTANCE_MM = 100.0
-_RAYS_AT_ONCE = 8
 
 
 class Rays(NamedTuple):
@@ -46,44 +44,34 @@ def matter_heights_mm(medium: Volume, geometry: BeamGeometry, sad_mm: tuple[floa
 
 def cell_thickness_mm(medium: Volume, geometry: BeamGeometry, sad_mm: tuple[float, float], rays: Rays) -> Floats:
     """The water-equivalent length of each cell (w, u, height), from the medium at its middle."""
-    across = geometry.patient_to_beam[:2]
-    w_mm, u_mm = (mm[..., None] for mm in np.meshgrid(rays.w_mm, rays.u_mm, indexing="ij"))
-    at_isocentre = (
-        geometry.isocenter_mm - medium.grid.origin_mm + u_mm * across[0] + w_mm * across[1]
-    ) / GRID_SPACING_MM
-    per_height = (
-        geometry.patient_to_beam[2] - u_mm / sad_mm[0] * across[0] - w_mm / sad_mm[1] * across[1]
-    ) / GRID_SPACING_MM
-    thickness_mm = np.empty((len(rays.w_mm), len(rays.u_mm), len(rays.heights_mm) - 1), dtype=np.float32)
-    lines = np.concatenate([at_isocentre, per_height], axis=-1).reshape(-1, 6)
+    towards_u, towards_w, up = geometry.patient_to_beam
+    isocentre = geometry.isocenter_mm - medium.grid.origin_mm
+    frame = np.array([isocentre, towards_u, towards_w, up, towards_u / sad_mm[0], towards_w / sad_mm[1]])
     middles_mm, steps_mm = (rays.heights_mm[:-1] + rays.heights_mm[1:]) / 2, -np.diff(rays.heights_mm)
     levels_mm = np.array([middles_mm, steps_mm], dtype=np.float32)
-    _sample(np.ascontiguousarray(medium.values, np.float32), lines, levels_mm, thickness_mm.reshape(len(lines), -1))
-    return thickness_mm
-
-
-@parallel_kernel
-def _sample(medium: Floats, lines: Floats, levels_mm: Floats, thickness_mm: Floats) -> None:
-    """`levels_mm` holds each cell's middle height and its step."""
-    for block in prange((len(lines) + _RAYS_AT_ONCE - 1) // _RAYS_AT_ONCE):
-        own = slice(block * _RAYS_AT_ONCE, (block + 1) * _RAYS_AT_ONCE)
-        _sample_rays(medium, lines[own], levels_mm, thickness_mm[own])
+    values = np.ascontiguousarray(medium.values, np.float32)
+    return _sample(values, frame / GRID_SPACING_MM, rays.w_mm.astype(float), rays.u_mm.astype(float), levels_mm)
 
 
 @kernel
-def _sample_rays(medium: Floats, lines: Floats, levels_mm: Floats, thickness_mm: Floats) -> None:
+def _sample(medium: Floats, frame: Floats, w_mm: Floats, u_mm: Floats, levels_mm: Floats) -> Floats:
+    """In voxels, the rows of `frame` are the isocentre, a mm along u, w and the height, and the first two of these over
+    the SAD. `levels_mm` holds each cell's middle height and its step."""
     heights_mm, steps_mm, count = levels_mm[0], levels_mm[1], levels_mm.shape[1]
-    places, lengths_mm = np.empty((3, len(lines) * count), np.float32), np.empty(len(lines) * count, np.float32)
-    for ray in range(len(lines)):
-        slant = np.float32(GRID_SPACING_MM * np.sqrt(lines[ray, 3] ** 2 + lines[ray, 4] ** 2 + lines[ray, 5] ** 2))
-        own_mm = lengths_mm[ray * count :]
-        for k in range(count):
-            own_mm[k] = slant * steps_mm[k]
+    thickness_mm = np.zeros((len(w_mm), len(u_mm), count), dtype=np.float32)
+    places, lengths_mm = np.empty((3, count), np.float32), np.empty(count, np.float32)
+    for j, i in np.ndindex(len(w_mm), len(u_mm)):
+        slant = 0.0
+        lengths_mm[:] = 1
         for axis in range(3):
-            start, per_mm = np.float32(lines[ray, axis]), np.float32(lines[ray, 3 + axis])
-            along, last = places[2 - axis][ray * count :], np.float32(medium.shape[2 - axis] - 1)
+            start = np.float32(frame[0, axis] + u_mm[i] * frame[1, axis] + w_mm[j] * frame[2, axis])
+            per_mm = np.float32(frame[3, axis] - u_mm[i] * frame[4, axis] - w_mm[j] * frame[5, axis])
+            along, last, slant = places[2 - axis], np.float32(medium.shape[2 - axis] - 1), slant + per_mm**2
             for k in range(count):
                 along[k] = start + per_mm * heights_mm[k]
-                own_mm[k] *= np.float32((along[k] > 0) & (along[k] < last))
-    thickness_mm[:] = 0
-    add_values(medium, places, lengths_mm, thickness_mm.reshape(-1))
+                lengths_mm[k] *= np.float32((along[k] > 0) & (along[k] < last))
+        mm_per_mm = np.float32(GRID_SPACING_MM * np.sqrt(slant))
+        for k in range(count):
+            lengths_mm[k] *= mm_per_mm * steps_mm[k]
+        add_values(medium, places, lengths_mm, thickness_mm[j, i])
+    return thickness_mm

@@ -8,11 +8,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from leeway.machines.photon import Cones
-from leeway.model.arrays import Floats, Ints
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.model.arrays import Floats
+from leeway.model.kernels import kernel
 
 _MOST_PER_SWEEP, _CELLS_AT_ONCE = 8, 1024
 _BORDER_MM, _OPAQUE = 1e6, np.float32(300)  # the border is so thick that it swallows what flows in
@@ -20,15 +19,13 @@ _BORDER_MM, _OPAQUE = 1e6, np.float32(300)  # the border is so thick that it swa
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
 
-class _Sweeps(NamedTuple):
-    """Sweep s runs along `axis[s]`, forwards or not, with the directions from `first[s]` up to `first[s + 1]`.
+class _Sweep(NamedTuple):
+    """A few directions that cross the planes along one axis the same way.
 
     A direction is: its step along the plane's two axes, its share of the energy, and its fading per mm of a cell.
     """
 
-    axis: Ints
-    forwards: Ints
-    first: Ints
+    is_forwards: bool
     directions: Floats
 
 
@@ -55,96 +52,58 @@ def cone_directions(cones: Cones) -> tuple[Floats, Floats, Floats]:
 
 def deposit(released: Floats, thickness_mm: Floats, cones: Cones, dose: Floats | None = None) -> Floats:
     """The dose from the energy released per mass, added to `dose`. Both are without the inverse-square factor."""
-    sweeps = _sweeps(cones)
-    inputs = tuple(_in_planes(released.transpose(order), thickness_mm.transpose(order)) for order in _ORDERS)
-    parts = np.empty((len(sweeps.axis), max(own[0].size for own in inputs)), dtype=np.float32)
-    _run(sweeps, inputs, parts)
     dose = np.zeros(released.shape, dtype=np.float32) if dose is None else dose
-    for axis, order in enumerate(_ORDERS):
-        _add_parts(parts[slice(*np.searchsorted(sweeps.axis, [axis, axis + 1]))], dose.transpose(order))
+    room = np.empty((3, int(np.prod(np.add(released.shape, 2)))), dtype=np.float32)
+    for order, sweeps in zip(_ORDERS, _sweeps(cones), strict=True):
+        # A border lets a sweep treat each plane as one long row, which vectorizes well.
+        shape = np.add(released.transpose(order).shape, (0, 2, 2))
+        source, lengths_mm, deposited = (own[: shape.prod()].reshape(shape) for own in room)
+        _pad(released.transpose(order), 0.0, source)
+        _pad(thickness_mm.transpose(order), _BORDER_MM, lengths_mm)
+        deposited[:] = 0
+        for sweep in sweeps:
+            _run(sweep, source, lengths_mm, deposited)
+        np.add(dose, deposited[:, 1:-1, 1:-1].transpose(np.argsort(order)), out=dose)
     return dose
 
 
 @lru_cache(maxsize=4)
-def _sweeps(cones: Cones) -> _Sweeps:
+def _sweeps(cones: Cones) -> list[list[_Sweep]]:
+    """For each axis. A sweep has no more directions than the cache has room for."""
     vectors, shares, ranges_mm = cone_directions(cones)
     main = np.abs(vectors).round(9).argmax(axis=1)
-    kinds, rows, first = [], [], [0]
+    sweeps: list[list[_Sweep]] = [[], [], []]
     for axis, order in enumerate(_ORDERS):
-        for forwards in (True, False):
-            own = np.flatnonzero((main == axis) & ((vectors[:, axis] > 0) == forwards))
+        for is_forwards in (True, False):
+            own = np.flatnonzero((main == axis) & ((vectors[:, axis] > 0) == is_forwards))
             for part in np.array_split(own, -(-len(own) // _MOST_PER_SWEEP)) if len(own) else ():
                 along = np.abs(vectors[part, axis])
                 steps = vectors[part][:, order[1:]] / along[:, None]
-                rows.append(np.column_stack([steps, shares[part], 1 / (along * ranges_mm[part])]))
-                kinds.append((axis, forwards))
-                first.append(first[-1] + len(part))
-    axes, ways = np.array(kinds).T.copy()
-    return _Sweeps(axes, ways, np.array(first), np.vstack(rows).astype(np.float32))
+                directions = np.column_stack([steps, shares[part], 1 / (along * ranges_mm[part])])
+                sweeps[axis].append(_Sweep(is_forwards, np.ascontiguousarray(directions, dtype=np.float32)))
+    return sweeps
 
 
-def _in_planes(released: Floats, thickness_mm: Floats) -> Floats:
-    """Both (2, plane, row, column). A border lets a sweep treat each plane as one long row, which vectorizes well."""
-    both = np.empty((2, len(released), released.shape[1] + 2, released.shape[2] + 2), dtype=np.float32)
-    for values, border, padded in zip((released, thickness_mm), (0.0, _BORDER_MM), both, strict=True):
-        _pad(values.astype(np.float32, copy=False), border, padded)
-    return both
-
-
-@parallel_kernel
 def _pad(values: Floats, border: float, padded: Floats) -> None:
-    planes, rows, columns = values.shape
-    for row in prange(rows):
-        for plane in range(planes):
-            line = padded[plane, row + 1]
-            line[0] = line[columns + 1] = border
-            for column in range(columns):
-                line[column + 1] = values[plane, row, column]
-    for plane in range(planes):
-        for column in range(columns + 2):
-            padded[plane, 0, column] = padded[plane, rows + 1, column] = border
-
-
-@parallel_kernel
-def _add_parts(parts: Floats, dose: Floats) -> None:
-    """Each part has planes with a border."""
-    planes, rows, columns = dose.shape
-    for row in prange(rows):
-        total = np.empty(columns, dtype=np.float32)
-        for plane in range(planes):
-            first = (plane * (rows + 2) + row + 1) * (columns + 2) + 1
-            total[:] = 0
-            for part in range(len(parts)):
-                line = parts[part][first : first + columns]
-                for column in range(columns):
-                    total[column] += line[column]
-            for column in range(columns):
-                dose[plane, row, column] += total[column]
-
-
-@parallel_kernel
-def _run(sweeps: _Sweeps, inputs: tuple[Floats, ...], parts: Floats) -> None:
-    count = len(parts)
-    for turn in prange(count):
-        # The sweeps along the beam have the most directions and come last. Interleaving evens out the threads.
-        sweep = 2 * turn if 2 * turn < count else 2 * (turn - (count + 1) // 2) + 1
-        _run_one(sweeps, int(sweep), inputs, parts)
+    padded[:, 1:-1, 1:-1] = values
+    padded[:, 0] = padded[:, -1] = padded[..., 0] = padded[..., -1] = border
 
 
 @kernel
-def _run_one(sweeps: _Sweeps, sweep: int, inputs: tuple[Floats, ...], parts: Floats) -> None:
-    both, directions = inputs[sweeps.axis[sweep]], sweeps.directions[sweeps.first[sweep] : sweeps.first[sweep + 1]]
-    _, planes, rows, columns = both.shape
-    cells = both.reshape(2, planes, -1)
-    dose = parts[sweep][: planes * rows * columns].reshape(planes, -1)
+def _run(sweep: _Sweep, released: Floats, thickness_mm: Floats, dose: Floats) -> None:
+    (planes, rows, columns), directions = released.shape, sweep.directions
+    source, lengths_mm, deposited = (
+        released.reshape(planes, -1),
+        thickness_mm.reshape(planes, -1),
+        dose.reshape(planes, -1),
+    )
     flows = np.zeros((2, len(directions), rows * columns), dtype=np.float32)
     for step in range(planes):
-        plane, old, new = step if sweeps.forwards[sweep] else planes - 1 - step, flows[step % 2], flows[1 - step % 2]
-        dose[plane] = 0
+        plane, old, new = step if sweep.is_forwards else planes - 1 - step, flows[step % 2], flows[1 - step % 2]
         for first in range(columns + 1, (rows - 1) * columns - 1, _CELLS_AT_ONCE):
             span = first, min(_CELLS_AT_ONCE, (rows - 1) * columns - 1 - first), columns
             for n in range(len(directions)):
-                _cross(cells[0, plane], cells[1, plane], span, directions[n], old[n], new[n], dose[plane])
+                _cross(source[plane], lengths_mm[plane], span, directions[n], old[n], new[n], deposited[plane])
 
 
 @kernel

@@ -5,12 +5,13 @@ them. At an anchor the estimate is the final dose itself.
 """
 
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from leeway.dose.fast import FastDose, trace
-from leeway.dose.final import FinalDose
+from leeway.dose.final import FinalDose, Wanted
 from leeway.evaluate.goals import Judge
 from leeway.model.arrays import Floats, Vector
 from leeway.model.grid import Volume
@@ -54,21 +55,25 @@ class Estimate:
 
     def calibrate(self, final: FinalDose, shifts_mm: Iterable[Vector], range_errors: Iterable[float] = (0.0,)) -> None:
         """Start afresh from the final dose of the plan that `fast` belongs to."""
-        region, self._corrections = self._judge.region, {}
-        nominal = final.in_region(region)
+        region, errors = self._judge.region, product(range_errors, [NO_SHIFT, *shifts_mm])
+        wanted = self._wanted((shift_mm, off) for off, shift_mm in errors if off or shift_mm != NO_SHIFT)
+        nominal, *doses = final.each([Wanted(region), *wanted])
+        self._corrections = {}
         self._everywhere_gy = nominal.values[region.mask] - self.fast.at(self._points, np.zeros(3))[0]
         self._add(nominal.values[region.grid.box_of(self._judge.near.grid)], NO_SHIFT, 0.0)
-        shifts_mm = [NO_SHIFT, *shifts_mm]
-        for range_error in range_errors:
-            for shift_mm in shifts_mm:
-                self.anchor(final, shift_mm, range_error)
+        for own, dose_gy in zip(wanted, doses, strict=True):
+            self._add(dose_gy.values, own.shift_mm, own.range_error)
 
-    def anchor(self, final: FinalDose, shift_mm: Vector, range_error: float = 0.0) -> bool:
-        """False if it was there already."""
-        if range_error in self._corrections and shift_mm in self._corrections[range_error].by_shift:
-            return False
-        self._add(final.in_region(self._judge.near, shift_mm, range_error).values, shift_mm, range_error)
-        return True
+    def anchor(self, final: FinalDose, shifts_mm: Iterable[Vector], range_errors: Iterable[float] = (0.0,)) -> bool:
+        """Make the estimate exact at these shifts too. False if it was."""
+        known = {(shift_mm, off) for off, own in self._corrections.items() for shift_mm in own.by_shift}
+        wanted = self._wanted(error for error in product(shifts_mm, range_errors) if error not in known)
+        for own, dose_gy in zip(wanted, list(final.each(wanted)), strict=True):
+            self._add(dose_gy.values, own.shift_mm, own.range_error)
+        return bool(wanted)
+
+    def _wanted(self, errors: Iterable[tuple[Vector, float]]) -> list[Wanted]:
+        return [Wanted(self._judge.near, *error) for error in dict.fromkeys(errors)]
 
     def _add(self, near_gy: Floats, shift_mm: Vector, range_error: float) -> None:
         by_role_gy = {

@@ -1,6 +1,7 @@
 """The sets that a finished plan holds in: searched for shifts that break a goal, and shrunk to leave them out."""
 
 from collections.abc import Mapping
+from itertools import chain
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,7 +11,7 @@ from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.lattice import lattice
 from leeway.evaluate.probability import Probability, improbability
-from leeway.model.arrays import Floats, vector
+from leeway.model.arrays import Floats, Vector, vector
 from leeway.model.choices import Scenarios
 from leeway.model.uncertainty import Direction, SetupError, UncertaintySet, directions_of, octant_of, stretched
 
@@ -63,15 +64,14 @@ class _Search:
             good, bad = (trial, bad) if self._miss(trial * broken_mm) <= usable else (good, trial)
         return max(good, 1e-4) * broken_mm
 
-    def anchor(self, final: FinalDose, distances_mm: Floats, off_axis: int) -> bool:
-        """Make the estimate exact at the ends of the axes, and at the worst places off them. False if it was."""
+    def anchors_mm(self, distances_mm: Floats, off_axis: int) -> list[Vector]:
+        """Where the estimate must be exact: at the ends of the axes, and at the worst places off them."""
         own = UncertaintySet(tuple(distances_mm.tolist()))
         shifts_mm = [own.end_mm(direction) for direction in directions_of(self._error.axes)]
         is_close = (np.count_nonzero(self._places, axis=1) > 1) & (self._misses > _WELL_WITHIN)
         is_close &= np.isfinite(self._misses)  # an empty set was never searched
         worst = [row for row in np.argsort(-self._misses, kind="stable") if is_close[row]][:off_axis]
-        shifts_mm += [vector(self._seen_mm[row]) for row in worst]
-        return any([self._estimate.anchor(final, at, e) for at in shifts_mm for e in self._error.range_errors])  # noqa: C419
+        return shifts_mm + [vector(self._seen_mm[row]) for row in worst]
 
 
 def tolerated_sets(
@@ -96,8 +96,8 @@ def tolerated_sets(
                 limits_mm = np.where(np.array(is_broken)[:, None], _rounded_down(_RETREAT * distances_mm), distances_mm)
             distances_mm = _most_probable(error, limits_mm, [search.edges_mm for search in searches])
             continue
-        is_new = [s.anchor(final, own_mm, off_axis) for s, own_mm in zip(searches, distances_mm, strict=True)]
-        if not any(is_new):
+        anchors_mm = [s.anchors_mm(own_mm, off_axis) for s, own_mm in zip(searches, distances_mm, strict=True)]
+        if not estimate.anchor(final, chain(*anchors_mm), error.range_errors):
             return {role: UncertaintySet(tuple(row)) for role, row in zip(largest, distances_mm.tolist(), strict=True)}
         limits_mm, off_axis = distances_mm, 0
 

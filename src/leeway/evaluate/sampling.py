@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.special import ndtri
 
-from leeway.dose.final import FinalDose
+from leeway.dose.final import FinalDose, Wanted
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import draw_shifts_mm
@@ -78,8 +79,9 @@ def check_sample(judge: Judge, sample: Sample, final: FinalDose, error: SetupErr
     """At the first few shifts, which are as random as the rest."""
     columns = [column for column, (role, _) in enumerate(sample.goals) if role in judge.surroundings]
     goals, estimated, exact = [sample.goals[c] for c in columns], sample.values[:_CHECKED, columns], []
-    for shift_mm in sample.shifts_mm[:_CHECKED]:
-        doses = (final.in_region(judge.near, vector(shift_mm), off) for off in error.range_errors)
+    shifts_mm = [vector(shift_mm) for shift_mm in sample.shifts_mm[:_CHECKED]]
+    finals = final.each([Wanted(judge.near, shift_mm, off) for shift_mm in shifts_mm for off in error.range_errors])
+    while doses := list(islice(finals, len(error.range_errors))):
         exact.append(_worst_values(judge, [dict.fromkeys(judge.surroundings, dose_gy) for dose_gy in doses]))
     largest: dict[str, float] = {}
     for (_, goal), gap in zip(goals, np.abs(estimated - exact).max(axis=0).tolist(), strict=True):

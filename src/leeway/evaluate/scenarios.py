@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from leeway.dose.final import FinalDose
+from leeway.dose.final import FinalDose, Wanted
 from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.goals import Judge, Verdict
-from leeway.model.arrays import Vector
 from leeway.model.grid import Volume
 from leeway.model.uncertainty import Scenario
 
@@ -19,12 +18,11 @@ class Outcome:
 
 
 def scenario_doses(judge: Judge, dose: FinalDose, scenarios: Sequence[Scenario]) -> Iterator[tuple[Outcome, Volume]]:
-    """One dose at a time, so that memory does not grow with the scenarios. Those with one error come together."""
-    by_error: dict[tuple[Vector, float], list[Scenario]] = {}
+    """A few doses at a time, so that memory does not grow with the scenarios. Those with one error come together."""
+    by_error: dict[Wanted, list[Scenario]] = {}
     for scenario in scenarios:
-        by_error.setdefault((scenario.shift_mm, scenario.range_error), []).append(scenario)
-    for error, sharing in by_error.items():
-        dose_gy = dose.in_region(judge.region, *error)
+        by_error.setdefault(Wanted(judge.region, scenario.shift_mm, scenario.range_error), []).append(scenario)
+    for sharing, dose_gy in zip(by_error.values(), dose.each(list(by_error)), strict=True):
         dvhs = {role: judge.dvh(role, dose_gy) for role in judge.patient.rois}
         for scenario in sharing:
             yield Outcome(scenario, dvhs, judge.verdicts(dvhs)), dose_gy

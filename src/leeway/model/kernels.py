@@ -20,7 +20,7 @@ _PACKAGE = Path(__file__).parents[1]
 # depend on the number of threads.
 _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
 # numba checks only a kernel's own file, and would keep stale copies of the kernels and constants in these.
-_SHARED_BY_KERNELS = ("model/kernels.py", "model/grid.py", "dose/interpolate.py", "dose/table.py")
+_SHARED_BY_KERNELS = ("model/kernels.py", "model/grid.py", "dose/blend.py", "dose/interpolate.py", "dose/table.py")
 
 
 def _cache_folder() -> Path | None:
