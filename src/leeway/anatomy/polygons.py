@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Mask
+from leeway.model.arrays import Floats, Ints, Mask
 from leeway.model.kernels import kernel
 from leeway.model.structure import ContourPlane, Structure
 
@@ -12,9 +12,7 @@ _AREA_SCAN_LINES = 1000
 def fill(plane: ContourPlane, x_mm: Floats, y_mm: Floats) -> Mask:
     """Which of the pixel centres (y, x) lie inside."""
     rows, crossings_mm = _crossings(_edges(plane), y_mm)
-    flips = np.zeros((len(y_mm), len(x_mm) + 1), dtype=np.uint8)
-    np.bitwise_xor.at(flips, (rows, np.searchsorted(x_mm, crossings_mm)), 1)
-    return np.bitwise_xor.accumulate(flips, axis=1)[:, :-1].astype(bool)
+    return _between_flips(rows, np.searchsorted(x_mm, crossings_mm), len(y_mm), len(x_mm))
 
 
 def area_mm2(plane: ContourPlane) -> float:
@@ -62,3 +60,12 @@ def _crossings(edges_mm: Floats, y_mm: Floats) -> tuple[np.ndarray, Floats]:
             x_mm[found] = x0 + (x1 - x0) * (y_mm[row] - y0) / (y1 - y0)
             found += 1
     return rows, x_mm
+
+
+@kernel
+def _between_flips(rows: Ints, places: Ints, height: int, width: int) -> Mask:
+    """Along a row, each crossing turns outside to inside or back, from its place on."""
+    inside, order = np.zeros((height, width), dtype=np.bool_), np.argsort(rows * (width + 1) + places)
+    for n in range(0, len(order), 2):
+        inside[rows[order[n]], places[order[n]] : places[order[n + 1]]] = True
+    return inside

@@ -1,5 +1,7 @@
 """The `leeway` command."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -12,6 +14,8 @@ from leeway.cli import commissioning, exit_codes, planning, reading, serving
 from leeway.cli.console import Notices, print_error
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.errors import InputError, ServiceError
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
 
 app = typer.Typer(
     help=f"Robust radiotherapy planning: the plan most likely to meet every goal under setup errors.\n\n{DISCLAIMER}",
@@ -56,6 +60,9 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     logging.getLogger().addHandler(logging.NullHandler())
     logging.getLogger("leeway.model.kernels").addHandler(Notices())
+    # The libraries' objects all stay. Searching them for garbage, also at the exit, would cost a second.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="leeway")
     except (InputError, ServiceError) as error:

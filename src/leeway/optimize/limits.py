@@ -210,11 +210,12 @@ class PointLimit(Limit):
         _keep_worst(signed_gy, places, self._shifts_mm[own] / self._cell_mm, first, self._best_gy, self._pairs)
 
     def choose(self, places: Floats) -> Ints:
-        best_gy, samples = self._best_gy.ravel(), self.samples.points.positions_mm.shape[1]
-        excess, count = best_gy / self.goal.dose_gy - self.sign, min(_WORST_WATCHED, int(np.isfinite(best_gy).sum()))
+        reached, samples = np.flatnonzero(self._best_gy > -np.inf), self.samples.points.positions_mm.shape[1]
+        best_gy = self._best_gy.ravel()[reached]
+        excess, count = best_gy / self.goal.dose_gy - self.sign, min(_WORST_WATCHED, len(reached))
         tiers = (thinned(np.flatnonzero(excess > -share), most) for share, most in _ALSO_WATCHED)
         cells = np.concatenate([np.argpartition(-excess, count - 1)[:count], *tiers])
-        pairs = np.concatenate([self.probes * samples + self.rows, self._pairs.ravel()[cells]])
+        pairs = np.concatenate([self.probes * samples + self.rows, self._pairs.ravel()[reached[cells]]])
         pairs, firsts = np.unique(pairs, return_index=True)
         self.probes, self.rows = np.divmod(pairs, samples)
         self.known_gy = np.concatenate([self.known_gy, self.sign * best_gy[cells]])[firsts]
