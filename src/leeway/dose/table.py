@@ -6,6 +6,7 @@ u and w are the collimator's X and Y, projected to the isocentre plane; depth is
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
+from itertools import pairwise
 from math import ceil, floor
 from typing import NamedTuple
 
@@ -112,8 +113,8 @@ class Layouts(NamedTuple):
 
     def split(self, tables: Floats) -> list[Floats]:
         """A view of each beam's table."""
-        parts = np.split(tables, self.starts[1:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        spans = zip(pairwise(self.starts.tolist()), self.shapes.tolist(), strict=True)
+        return [tables[first:last].reshape(shape) for (first, last), shape in spans]
 
 
 def fading_out(lateral: Floats) -> Floats:

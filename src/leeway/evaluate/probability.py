@@ -6,12 +6,14 @@ probability is then a sum over directions of the radial distribution function, d
 
 from collections.abc import Callable
 from itertools import product
+from math import erf, exp, log, pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erf
 
-from leeway.model.arrays import Floats
+from leeway.model.arrays import Floats, Ints
 from leeway.model.choices import Axes
+from leeway.model.kernels import inline_kernel, kernel
 from leeway.model.uncertainty import SetupError, octant_of
 
 SMOOTHING_MM = 0.1
@@ -19,15 +21,21 @@ _OWN_PROBABILITY_WEIGHT = 0.03
 _TINY_MM = 1e-6
 
 
+class _Rays(NamedTuple):
+    """Measured in sigmas the error is isotropic. One sigma along a ray is `steps_mm` along each axis. `octants` names
+    the three distances that bound a set there."""
+
+    steps_mm: Floats
+    octants: Ints
+    weights: Floats
+    is_spatial: bool
+
+
 class Probability:
     def __init__(self, error: SetupError, nodes_per_angle: int = 32) -> None:
-        self._is_spatial = error.axes is Axes.ALL
-        directions, self._weights = _sphere(nodes_per_angle) if self._is_spatial else _line()
-        # Measured in sigmas the error is isotropic. One sigma along each direction is this many mm along each axis.
-        self._rays_mm = directions * error.sigma_mm
-        self._mm_per_sigma = np.linalg.norm(self._rays_mm, axis=1)
-        self._octants = octant_of(directions)
-        self._mass = float(self._weights @ self._radial(self._radii(error.limits_mm[None])[0][0])[0])
+        directions, weights = _sphere(nodes_per_angle) if error.axes is Axes.ALL else _line()
+        self._rays = _Rays(directions * error.sigma_mm, octant_of(directions), weights, error.axes is Axes.ALL)
+        self._mass = _mass_inside(self._rays, _half_axes_mm(error.limits_mm[None]), 1.0)[0]
 
     def __call__(self, distances_mm: Floats) -> float:
         """P for sets given as rows of six distances, none above its limit."""
@@ -35,27 +43,42 @@ class Probability:
 
     def with_gradient(self, distances_mm: Floats, smoothing_mm: float) -> tuple[float, Floats]:
         """P and its derivative in the distances, with the minimum over the sets rounded off by `smoothing_mm`."""
-        radii, slopes = self._radii(distances_mm)
-        width = max(smoothing_mm, 1e-12) / self._mm_per_sigma
-        smallest = radii.min(axis=0)
-        shares = np.exp((smallest - radii) / width)
+        inside, gradient = _mass_inside(self._rays, _half_axes_mm(distances_mm), max(smoothing_mm, 1e-12))
+        return inside / self._mass, gradient / self._mass
+
+
+def _half_axes_mm(distances_mm: Floats) -> Floats:
+    return np.ascontiguousarray(np.maximum(distances_mm, _TINY_MM), dtype=float)
+
+
+@kernel
+def _mass_inside(rays: _Rays, half_axes_mm: Floats, smoothing_mm: float) -> tuple[float, Floats]:
+    sets, total, gradient = len(half_axes_mm), 0.0, np.zeros(half_axes_mm.shape)
+    terms, radii, shares = np.empty((sets, 3)), np.empty(sets), np.empty(sets)
+    for ray, weight in enumerate(rays.weights):
+        step_mm, octant = rays.steps_mm[ray], rays.octants[ray]
+        for own in range(sets):
+            for axis in range(3):
+                terms[own, axis] = (step_mm[axis] / half_axes_mm[own, octant[axis]]) ** 2
+            radii[own] = 1 / sqrt(terms[own, 0] + terms[own, 1] + terms[own, 2])
+        width, smallest = smoothing_mm / sqrt(step_mm[0] ** 2 + step_mm[1] ** 2 + step_mm[2] ** 2), radii.min()
+        for own in range(sets):
+            shares[own] = exp((smallest - radii[own]) / width)
         # Dividing by the number of sets keeps the rounded minimum positive, and exact where they coincide.
-        inside, density = self._radial(smallest - width * np.log(shares.mean(axis=0)))
-        pulls = (shares / shares.sum(axis=0) * density * self._weights / self._mass)[..., None] * slopes
-        gradient = np.array([np.bincount(self._octants.ravel(), pull.ravel(), 6) for pull in pulls])
-        return float(self._weights @ inside) / self._mass, gradient
+        inside, density = _chi(smallest - width * log(shares.mean()), rays.is_spatial)
+        total, pull = total + weight * inside, weight * density / shares.sum()
+        for own in range(sets):
+            for axis in range(3):
+                slope = radii[own] ** 3 * terms[own, axis] / half_axes_mm[own, octant[axis]]
+                gradient[own, octant[axis]] += pull * shares[own] * slope
+    return total, gradient
 
-    def _radii(self, distances_mm: Floats) -> tuple[Floats, Floats]:
-        """Each set's radius in sigmas (set, direction), and its derivative in the three half-axes of the octant."""
-        half_axes_mm = np.maximum(distances_mm, _TINY_MM)[:, self._octants]
-        terms = (self._rays_mm / half_axes_mm) ** 2
-        radii = terms.sum(axis=2) ** -0.5
-        return radii, radii[..., None] ** 3 * terms / half_axes_mm
 
-    def _radial(self, radii: Floats) -> tuple[Floats, Floats]:
-        """The chi distribution of three degrees of freedom or one: its distribution function and density."""
-        inside, density = erf(radii / np.sqrt(2)), np.sqrt(2 / np.pi) * np.exp(-(radii**2) / 2)
-        return (inside - radii * density, radii**2 * density) if self._is_spatial else (inside, density)
+@inline_kernel
+def _chi(radius: float, is_spatial: bool) -> tuple[float, float]:
+    """The chi distribution of three degrees of freedom or one: its distribution function and density."""
+    inside, density = erf(radius / sqrt(2)), sqrt(2 / pi) * exp(-(radius**2) / 2)
+    return (inside - radius * density, radius**2 * density) if is_spatial else (inside, density)
 
 
 def improbability(probability: Probability) -> Callable[[Floats], tuple[float, Floats]]:

@@ -54,7 +54,7 @@ class _Beam:
         )
         left_mm, right_mm = field.u_edges_mm[openings.spans[self._segment, self._row]].T - self._x1_mm
         segments, pairs = len(openings.weights), len(self._row)
-        self._splits = [segments, segments + pairs]
+        self._kinds = slice(segments), slice(segments, segments + pairs), slice(segments + pairs, None)
         gaps_mm = right_mm - left_mm - 2 * self._offset_mm
         areas_mm2 = np.bincount(self._segment, gaps_mm * np.diff(field.w_edges_mm)[self._row])
         shares = 100 * machine.collimators.min_segment_area_cm2 / areas_mm2[self._segment]
@@ -68,7 +68,7 @@ class _Beam:
         self.start = np.clip(np.concatenate([openings.weights / _GY_PER_WEIGHT_STEP, tips]), self.lower, self.upper)
 
     def _unpack(self, variables: Floats) -> tuple[Floats, _Gaps]:
-        weights, middles, halves = np.split(variables, self._splits)
+        weights, middles, halves = (variables[own] for own in self._kinds)
         cells = _MM_PER_LEAF_STEP / _CELL_MM
         return weights, _Gaps(self._segment, self._row, (middles - halves) * cells, (middles + halves) * cells)
 

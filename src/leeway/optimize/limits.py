@@ -190,11 +190,11 @@ class PointLimit(Limit):
         positions_mm, held = self.samples.points.positions_mm, self.multipliers > 0
         self.rows, self.probes, self.multipliers = self.rows[held], self.probes[held], self.multipliers[held]
         self.known_gy, self._shifts_mm = np.empty(held.sum()), shifts_mm
-        self._low_mm = positions_mm.min(axis=1) - shifts_mm.max(axis=0)
-        size_mm = positions_mm.max(axis=1) - shifts_mm.min(axis=0) - self._low_mm
-        self._cell_mm = max(_CELL_MM, float(size_mm.prod() / _MOST_CELLS) ** (1 / 3))
         self._worst_gy = np.empty(len(shifts_mm))
         if len(shifts_mm) > 1:
+            self._low_mm = positions_mm.min(axis=1) - shifts_mm.max(axis=0)
+            size_mm = positions_mm.max(axis=1) - shifts_mm.min(axis=0) - self._low_mm
+            self._cell_mm = max(_CELL_MM, float(size_mm.prod() / _MOST_CELLS) ** (1 / 3))
             self._best_gy = np.full((size_mm / self._cell_mm).astype(int) + 2, -np.inf, dtype=np.float32)
             self._pairs = np.zeros(self._best_gy.shape, dtype=np.int64)
 
@@ -210,7 +210,10 @@ class PointLimit(Limit):
         _keep_worst(signed_gy, places, self._shifts_mm[own] / self._cell_mm, first, self._best_gy, self._pairs)
 
     def choose(self, places: Floats) -> Ints:
-        reached, samples = np.flatnonzero(self._best_gy > -np.inf), self.samples.points.positions_mm.shape[1]
+        farthest_gy = (self.sign - _ALSO_WATCHED[-1][0]) * self.goal.dose_gy
+        reached, samples = np.flatnonzero(self._best_gy > farthest_gy), self.samples.points.positions_mm.shape[1]
+        if len(reached) < _WORST_WATCHED:
+            reached = np.flatnonzero(self._best_gy > -np.inf)
         best_gy = self._best_gy.ravel()[reached]
         excess, count = best_gy / self.goal.dose_gy - self.sign, min(_WORST_WATCHED, len(reached))
         tiers = (thinned(np.flatnonzero(excess > -share), most) for share, most in _ALSO_WATCHED)
