@@ -2,24 +2,30 @@
 
 import re
 import time
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
+from pickle import dumps
 from unittest.mock import patch
 
 import numba
 import numpy as np
 
 import cases
-from leeway.dose import lookup, pencil_beam, rays, transport
+from leeway.dose import lookup, pencil_beam, proton, rays, transport
 from leeway.dose.final import FinalDose
 from leeway.evaluate import dvh
 from leeway.evaluate.lattice import lattice
 from leeway.model.choices import Scenarios
+from leeway.model.threads import side_by_side
 from leeway.optimize.problem import Problem, State
 from leeway.optimize.stages import ideal_beams, make_deliverable
 from leeway.workflows.api import plan_options
 from leeway.workflows.run import Run
 from leeway.workflows.study import prepare_study
+
+_REPEATS = 10
+_REACHED = 0.7  # of the planes, on average, before a layer stops
 
 
 @dataclass
@@ -32,8 +38,9 @@ class Hot:
     name: str
     call: object
     items: float
-    flops: int
+    flops: float
     bytes: int
+    is_a_task: bool = False
 
 
 @numba.njit(fastmath={"contract"}, parallel=True)
@@ -68,11 +75,23 @@ def best_times_s(call, seconds=2.0):
     return min(found[1]), min(found[2])
 
 
-def last_call(module, name, action):
-    """The kernel, bound to the arguments that `action` last gave it."""
+def largest_call(module, name, action):
+    """The kernel, bound to the largest arguments that `action` gave it."""
     with patch.object(module, name, wraps=getattr(module, name)) as spy:
         action()
-    return partial(getattr(module, name), *spy.call_args.args)
+    return partial(
+        getattr(module, name), *max((own.args for own in spy.call_args_list), key=lambda args: len(dumps(args)))
+    )
+
+
+def timed_call(hot):
+    """A task runs on one thread, beside others that have arrays of their own. Returns a call, and its items."""
+    if not hot.is_a_task:
+        return hot.call, hot.items
+    tasks = [partial(hot.call.func, *deepcopy(hot.call.args)) for _ in range(2)]
+    return lambda: list(
+        side_by_side(lambda task: [task() for _ in range(_REPEATS)][-1], tasks)
+    ), 2 * _REPEATS * hot.items
 
 
 def started(modality):
@@ -90,20 +109,35 @@ def hot_kernels():
     points, shifts_mm = problem.linearize(state)[0].points, problem.shifts_mm(state.distances_mm)
     tables, layouts, gradient = state.tables, state.delivery.layouts, state.delivery.layouts.new_tables()
     pairs, pulls = points.depths_mm.size, np.ones(len(points.scenario), np.float32)
-    sweeps, sample = last_call(transport, "_run", final_dose), last_call(rays, "_sample", final_dose)
-    ramps = last_call(dvh, "_sum_ramps", lambda: problem.judge.dvh("rectum", final_dose()))
-    follow = last_call(pencil_beam, "_follow_rays", started("proton")[2])
-    look_up = last_call(lookup, "_look_up", lambda: lookup.look_up(tables, layouts, points, shifts_mm))
-    adjoint = last_call(
+    sweeps, sample = (largest_call(*own, final_dose) for own in ((transport, "_run"), (rays, "_sample")))
+    ramps = largest_call(dvh, "sum_ramps", lambda: problem.judge.dvh("rectum", final_dose()))
+    _, spots, proton_dose = started("proton")
+    follow, fill = (
+        largest_call(pencil_beam, "_follow_rays", proton_dose),
+        largest_call(proton, "_fill", lambda: spots.tables),
+    )
+    look_up = largest_call(lookup, "_look_up", lambda: lookup.look_up(tables, layouts, points, shifts_mm))
+    adjoint = largest_call(
         lookup, "_back_project", lambda: lookup.back_project(tables, layouts, points, shifts_mm, pulls, gradient)
     )
+    in_depth, along_w, along_u, spots_mu, table = fill.args
+    products = len(in_depth) * in_depth.shape[2] * (spots_mu.size + along_w[0].size * spots_mu.shape[1])
+    products += table.size * along_u.shape[1]
     return [
-        Hot("Cone sweeps", sweeps, sweeps.args[1][2][0].size * len(sweeps.args[0].directions), 28, 36),
-        Hot("Sampling rays", sample, sample.args[3].size, 39, 40),
+        Hot("Cone sweeps", sweeps, sweeps.args[1].size * len(sweeps.args[0].directions), 28, 36, is_a_task=True),
+        Hot("Sampling rays", sample, sample().size, 39, 40, is_a_task=True),
+        Hot(
+            "Proton rays",
+            follow,
+            np.count_nonzero(follow.args[0].fluence_mu) * follow.args[2].shape[1] * _REACHED,
+            40,
+            80,
+            True,
+        ),
         Hot("Look-up", look_up, pairs, 72, 44),
         Hot("Adjoint", adjoint, pairs, 150, 120),
-        Hot("Histogram", ramps, (np.diff(ramps.args[0].planes) + 2).sum(), 26, 56),
-        Hot("Proton rays", follow, np.count_nonzero(follow.args[0].fluence_mu) * follow.args[2].shape[1] / 2, 24, 24),
+        Hot("Proton tables", fill, table.size, 2 * products / table.size, 12),
+        Hot("Histogram", ramps, ramps.args[0].cells[:, 2].sum(), 26, 56),
     ]
 
 
@@ -124,7 +158,8 @@ def report():
     print(f"Limits: {flops / 1e9:.0f} GFLOP/s ({one_s / two_s:.2f} x one thread), {bandwidth / 1e9:.0f} GB/s")
     print("| Kernel | Two threads | ns per item | Of arithmetic limit | Of memory limit | Wide instructions |")
     for hot in hot_kernels():
-        (one_s, two_s), (wide, count) = best_times_s(hot.call, 4.0), vector_instructions(hot.call)
-        rate = hot.items / two_s
+        call, items = timed_call(hot)
+        (one_s, two_s), (wide, count) = best_times_s(call, 4.0), vector_instructions(hot.call)
+        rate = items / two_s
         shares = f"{rate * hot.flops / flops:.1%} | {rate * hot.bytes / bandwidth:.0%}"
         print(f"| {hot.name} | {one_s / two_s:.2f} x | {1e9 / rate:.2f} | {shares} | {wide} of {count} |")

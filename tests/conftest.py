@@ -20,6 +20,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers take a core each, as do t
     numba.config.reload_config = lambda: None  # or numba objects that the variable has changed
 
 
+@pytest.fixture
+def all_threads():
+    usual = numba.get_num_threads()
+    numba.set_num_threads(numba.config.NUMBA_NUM_THREADS)
+    yield
+    numba.set_num_threads(usual)
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = ROOT.parent / "shared" / "data"

@@ -122,3 +122,23 @@ def gamma(reference_gy, point_mm, other, unit_gy, distance_mm):
     offsets = np.stack(np.meshgrid(line, line, line), axis=-1).reshape(-1, 3)
     gaps = (interpolated(other, point_mm + distance_mm * offsets) - reference_gy) / unit_gy
     return np.sqrt(((offsets**2).sum(axis=1) + gaps**2).min())
+
+
+def proton_planes(layers, thickness_mm, heights_mm, zoom, sigmas_mm):
+    """One ray's dose (Gaussian, plane). The variance is the sum of every earlier kick, spread over its cell, times
+    the square of its lever."""
+    step_mm, depths_mm = heights_mm[0] - heights_mm[1], np.cumsum(thickness_mm) - thickness_mm
+    planes = np.zeros((len(sigmas_mm), len(heights_mm)))
+    for layer, meterset in enumerate(layers.fluence_mu[0, 0]):
+        rows = np.rint((layers.pull_back_mm[layer] + depths_mm) * 10).astype(int)
+        in_depth = layers.in_depth[layer][rows[rows <= layers.last_depth[layer]]]
+        cells_mm = thickness_mm[: len(in_depth)]
+        kicks = in_depth[:, 0] * cells_mm * (1 + 0.75 * np.maximum(cells_mm / step_mm - 1.03, 0))
+        angle, covariance, variance = layers.moments[layer]
+        for k, (height_mm, fields) in enumerate(zip(heights_mm, in_depth, strict=False)):
+            levers_mm = heights_mm[:k] - step_mm / 2 - height_mm
+            core = kicks[:k] @ (levers_mm**2 + step_mm**2 / 12) + variance - 2 * height_mm * covariance
+            for dose, added in fields[1:].reshape(-1, 2):
+                seen = (core + height_mm**2 * angle + added) * zoom[k] + layers.air_mm2[layer, k]
+                planes[:, k] += [meterset * dose * np.interp(seen, sigmas_mm**2, hat) for hat in np.eye(len(planes))]
+    return planes

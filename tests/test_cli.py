@@ -114,10 +114,20 @@ def test_a_read_only_install_says_that_it_compiles_and_keeps_the_kernels(small_f
     assert list((tmp_path / "cache/leeway").rglob("*.nbc"))
 
 
-def test_the_plan_is_the_same_to_the_bit_on_one_thread_and_on_two(small_folder, tmp_path):
+@pytest.mark.parametrize("modality", ["photon", "proton"])
+def test_the_plan_is_the_same_to_the_bit_on_one_thread_and_on_two(modality, small_folder, tmp_path):
     (tmp_path / "p.toml").write_text(QUICK_PROTOCOL.replace("= 1 }", "= 3 }"))
     for threads in "12":
-        command = "plan", small_folder, "-o", tmp_path / threads, "--protocol", tmp_path / "p.toml"
+        command = (
+            "plan",
+            small_folder,
+            "-o",
+            tmp_path / threads,
+            "--protocol",
+            tmp_path / "p.toml",
+            "--modality",
+            modality,
+        )
         assert (
             run(*command, env=os.environ | {"NUMBA_NUM_THREADS": threads, "OMP_WAIT_POLICY": "passive"}).returncode == 0
         )

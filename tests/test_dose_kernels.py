@@ -6,9 +6,10 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import naive
+from leeway.dose.blend import Cells, add_blends
 from leeway.dose.fast import FastDose, trace
 from leeway.dose.interpolate import slopes_at, values_at
-from leeway.dose.lookup import Points, back_project, look_up, look_up_each
+from leeway.dose.lookup import Points, back_project, look_up, look_up_alone, look_up_each
 from leeway.dose.photon import FluenceKernel
 from leeway.dose.proton import SpotKernel, SpotLattice
 from leeway.dose.raytrace import trace_depths
@@ -64,6 +65,27 @@ def test_traced_depths_match_a_line_integral(geometry, lumpy, rng):
     assert trace_depths(lumpy, geometry, (1000, 1000), points_mm.T) == pytest.approx(expected, abs=0.4)
 
 
+@pytest.mark.parametrize("geometry", [STRAIGHT, OBLIQUE])
+def test_between_the_rays_depths_are_interpolated_and_close_on_average(geometry, lumpy, rng):
+    source_mm = geometry.isocenter_mm + 1000 * geometry.patient_to_beam[2]
+
+    def point_mm(steps, zoom):
+        return source_mm + zoom * (geometry.isocenter_mm + 2.5 * steps @ geometry.patient_to_beam[:2] - source_mm)
+
+    places = list(zip(rng.uniform(-12, 12, (40, 2)), rng.uniform(0.97, 1.03, 40), strict=True))
+    found_mm = trace_depths(lumpy, geometry, (1000, 1000), np.array([point_mm(*place) for place in places]).T)
+    between_mm = [
+        sum(
+            np.prod(1 - abs(ray - steps)) * naive.depth(lumpy, source_mm, point_mm(ray, zoom))
+            for ray in np.floor(steps) + np.indices((2, 2)).reshape(2, -1).T
+        )
+        for steps, zoom in places
+    ]
+    assert found_mm == pytest.approx(between_mm, abs=0.4)
+    errors_mm = found_mm - [naive.depth(lumpy, source_mm, point_mm(*place)) for place in places]
+    assert np.sqrt(np.mean(errors_mm**2)) < 0.4
+
+
 def test_a_depth_does_not_depend_on_the_other_points(lumpy, rng):
     points_mm = rng.uniform(-70, 70, (3, 50))
     together = trace_depths(lumpy, OBLIQUE, (1000, 1000), points_mm, 2.5)
@@ -76,9 +98,18 @@ def test_a_source_inside_the_patient_is_refused(lumpy):
         trace_depths(lumpy, BeamGeometry((0.0, 990.0, 0.0), 0.0), (1000, 1000), np.zeros((3, 1)))
 
 
-def test_interpolation_matches_scipy(lumpy, rng):
-    points_mm = rng.uniform(-80, 80, (500, 3))
+@pytest.mark.parametrize("count", [1, 7, 8, 9, 2500])
+def test_interpolation_matches_scipy(count, lumpy, rng):
+    """Points are read eight at a time, and the rest one by one."""
+    points_mm = rng.uniform(-80, 80, (count, 3)) * (1 if count > 9 else 0.7)
     assert values_at(lumpy, points_mm.T) == pytest.approx(naive.interpolated(lumpy, points_mm), abs=1e-4)
+
+
+def test_vector_reads_refuse_arrays_that_they_would_misread():
+    table, cells = np.zeros(16, np.float32), Cells(np.zeros(2, np.int32), *np.zeros((4, 2), np.float32))
+    for wrong in (table.astype(float), table[::2]):
+        with pytest.raises(numba.TypingError):
+            add_blends(wrong, 2, 4, cells, np.zeros(2, np.float32))
 
 
 def test_look_up_matches_scipy(scene):
@@ -93,6 +124,7 @@ def test_looking_up_every_shift_matches_one_at_a_time(scene):
     points = Points.of(points.positions_mm, points.depths_mm)
     expected = [look_up(tables, layouts, points, shift_mm) for shift_mm in shifts_mm]
     assert np.array_equal(look_up_each(tables, layouts, points, shifts_mm), expected)
+    assert np.array_equal(look_up_alone(tables, layouts, points), look_up(tables, layouts, points, np.zeros(3)))
 
 
 def test_the_slope_of_a_ramp_is_its_gradient(rng):

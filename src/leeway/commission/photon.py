@@ -2,6 +2,7 @@
 
 import tomllib
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from leeway.dose.fields import fields_of
 from leeway.machines.photon import Collimators, Cones, Curve, Head, Kernel, PhotonMachine, Spectrum
 from leeway.model.arrays import Floats
 from leeway.model.comparison import Comparison
+from leeway.model.threads import side_by_side
 
 SAD_MM = 1000.0
 KERNELS = tomllib.loads((Path(__file__).parent / "point_kernels.toml").read_text(encoding="utf-8"))
@@ -72,9 +74,8 @@ def commission_photon(data: PhotonData, linac: Linac) -> tuple[PhotonMachine, li
     def residuals(trial: Floats) -> Floats:
         """In percent, each scan weighing the same."""
         machine = _machine(trial, factors, linac)
-        gaps: list[Floats] = [_depth_dose(machine, scan, quick=True) / scan.dose - 1 for scan in depth_doses]
-        gaps = [gap * np.minimum(scan.depth_mm / 15, 1) ** 2 for gap, scan in zip(gaps, depth_doses, strict=True)]
-        gaps += [_profile_gaps(machine, scan) for scan in profiles]
+        gaps = list(side_by_side(partial(_depth_dose_gaps, machine), depth_doses))
+        gaps += side_by_side(partial(_profile_gaps, machine), profiles)
         ratios = _profiles(machine, off_axis)
         gaps.append(np.concatenate([found - scan.dose for found, scan in zip(ratios, off_axis, strict=True)]))
         return np.concatenate([*(100 * gap / np.sqrt(len(gap)) for gap in gaps), 0.3 * (trial - start) / plausible])
@@ -169,7 +170,15 @@ def _profile(machine: PhotonMachine, scan: Profile, cell_mm: float = CELL_MM) ->
 
 
 def _profiles(machine: PhotonMachine, scans: list[Profile]) -> list[Floats]:
-    return [_profile(machine, scan, 3 * _cell_mm(scan.side_mm) if scan.side_mm > 200 else CELL_MM) for scan in scans]
+    def roughly(scan: Profile) -> Floats:
+        return _profile(machine, scan, 3 * _cell_mm(scan.side_mm) if scan.side_mm > 200 else CELL_MM)
+
+    return list(side_by_side(roughly, scans))
+
+
+def _depth_dose_gaps(machine: PhotonMachine, scan: DepthDose) -> Floats:
+    """The build-up counts for less."""
+    return (_depth_dose(machine, scan, quick=True) / scan.dose - 1) * np.minimum(scan.depth_mm / 15, 1) ** 2
 
 
 def _profile_gaps(machine: PhotonMachine, scan: Profile) -> Floats:

@@ -11,7 +11,6 @@ from leeway.model.arrays import Floats
 CARRIED = ("NominalBeamEnergy", "GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle", "IsocenterPosition")
 DEVICE_OF_TYPE = {"X": "X", "ASYMX": "X", "Y": "Y", "ASYMY": "Y", "MLCX": "MLCX"}
 LARGEST_HALF_FIELD_MM = 500.0
-_LARGEST = 10_000.0  # in mm, degrees or MeV
 State = dict[str, Floats]
 
 
@@ -22,7 +21,7 @@ def carried_forward(points: list[Dataset]) -> Iterator[State]:
         state = dict(state)
         for keyword in CARRIED:
             if optional_numbers(point, keyword) is not None:
-                state[keyword] = bounded(numbers(point, keyword, 3 if keyword == CARRIED[-1] else 1), keyword, _LARGEST)
+                state[keyword] = bounded(numbers(point, keyword, 3 if keyword == CARRIED[-1] else 1), keyword)
         if turn := text(point, "GantryRotationDirection").upper():
             state["turn"] = np.array([{"CW": 1.0, "CC": -1.0}.get(turn, 0.0)])
         for device in items(point, "BeamLimitingDevicePositionSequence"):

@@ -16,6 +16,8 @@ from pydicom.errors import BytesLengthException, InvalidDicomError
 from leeway.model.arrays import Floats
 from leeway.model.errors import InputError
 
+FARTHEST_MM = 10_000.0
+
 
 class DamageError(ValueError):
     """A dataset lacks what it must have. `reading` adds the file's name and the remedy."""
@@ -80,7 +82,7 @@ def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> Floats:
     return values
 
 
-def bounded(values: Floats, keyword: str, largest: float) -> Floats:
+def bounded(values: Floats, keyword: str, largest: float = FARTHEST_MM) -> Floats:
     """A value that no machine or patient could have would size an array."""
     if np.abs(values).max() > largest:
         raise DamageError(f"{keyword} holds {values.flat[np.abs(values).argmax()]:g}, which is beyond {largest:g}")

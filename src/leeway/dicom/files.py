@@ -121,13 +121,13 @@ def scan(path: Path) -> Iterator[Inventory]:
         limits.FILES.check(f'"{path}"', len(members))
         for name, size, opener in members:
             found = _identify(name, size, opener)
-            if not isinstance(found, str):
-                inventory.by_name[name] = found
             if isinstance(found, str):
                 inventory.ignored[name] = found
                 if PurePosixPath(name).name == "result.json" and _is_result_file(opener):
                     inventory.result_folders.append(PurePosixPath(name).parent)
-            elif (first := first_with_uid.setdefault(found.uid, found)) is not found and _is_copy(found, first):
+                continue
+            inventory.by_name[name] = found
+            if (first := first_with_uid.setdefault(found.uid, found)) is not found and _is_copy(found, first):
                 inventory.ignored[name] = f"a duplicate of {first.name}"
             else:
                 inventory.files.append(found)

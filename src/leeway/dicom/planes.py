@@ -8,12 +8,12 @@ from leeway.model.arrays import Floats
 from leeway.model.errors import InputError
 from leeway.model.grid import Grid, Volume
 
-_FINEST_MM, _COARSEST_MM, _FARTHEST_MM = 0.01, 50.0, 10_000.0
+_FINEST_MM, _COARSEST_MM = 0.01, 50.0
 _DIRECTION_TOLERANCE = 5e-4  # a quarter of a millimetre across a 500 mm image
 
 
 def first_pixel_mm(dataset: Dataset) -> Floats:
-    return bounded(numbers(dataset, "ImagePositionPatient", 3), "ImagePositionPatient", _FARTHEST_MM)
+    return bounded(numbers(dataset, "ImagePositionPatient", 3), "ImagePositionPatient")
 
 
 def plane_directions(dataset: Dataset, file_name: str) -> Floats:

@@ -69,7 +69,7 @@ def read_dose(file: DicomFile, warnings: list[str]) -> Volume:
         if not 0 < (scaling := number(dataset, "DoseGridScaling")) < _LARGEST_SCALING:
             raise DamageError(f"DoseGridScaling is {scaling:g}")
         dose_gy = np.multiply(dataset.pixel_array, scaling, dtype=np.float32)
-        return stack_to_volume(dataset, directions, bounded(z_mm, "GridFrameOffsetVector", 10_000), dose_gy)
+        return stack_to_volume(dataset, directions, bounded(z_mm, "GridFrameOffsetVector"), dose_gy)
 
 
 def summed_dose(files: Sequence[DicomFile], plans: Sequence[DicomFile], warnings: list[str]) -> Volume | None:

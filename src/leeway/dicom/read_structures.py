@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom import Dataset
 
-from leeway.dicom.elements import DamageError, items, number, optional_number, optional_numbers, text
+from leeway.dicom.elements import FARTHEST_MM, DamageError, items, number, optional_number, optional_numbers, text
 from leeway.dicom.files import DicomFile
 from leeway.model import limits
 from leeway.model.arrays import Floats
@@ -13,7 +13,6 @@ from leeway.model.errors import InputError
 from leeway.model.structure import ContourPlane, Structure, slice_distances
 
 _SAME_PLANE_MM, _MOST_ROUNDING_MM = 0.06, 0.35
-_FARTHEST_MM = 10_000.0
 # Bethe's formula for protons of 150 MeV: ln(2 m c^2 beta^2 gamma^2 / eV) - beta^2; and ICRU 49's value for water.
 _BETHE_LOG, _WATER_EXCITATION_EV = 12.517, 75.0
 
@@ -83,7 +82,7 @@ def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[Co
     for contour in contours:
         data = optional_numbers(contour, "ContourData")
         shape = text(contour, "ContourGeometricType").upper()
-        if data is not None and (len(data) % 3 or np.abs(data).max() > _FARTHEST_MM):
+        if data is not None and (len(data) % 3 or np.abs(data).max() > FARTHEST_MM):
             raise DamageError(f'a contour of "{name}" is not a list of points in the patient')
         if data is not None and len(data) >= 9 and shape in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", ""):
             polygons.append(data.reshape(-1, 3))

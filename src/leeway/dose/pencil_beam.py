@@ -216,7 +216,7 @@ def _follow_layer(layers: _Layers, layer: int, ray: _Ray, levels: Floats, entry:
     for k in range(np.uint64(entry), np.uint64(last)):
         row = np.int64((pull_back_mm + ray.depth_mm[k]) * (1 / _DEPTH_STEP_MM) + 0.5)
         if row > last_row:
-            last = np.int64(k)
+            last = int(np.int64(k))
             break
         ray.row[k], ray.core_mm2[k] = row, abs(variance * zoom[k] + air_mm2[k])
         kick = in_depth[np.uint64(row), 0] * ray.scattering_mm[k]

@@ -66,7 +66,7 @@ def _sample(medium: Floats, frame: Floats, w_mm: Floats, u_mm: Floats, levels_mm
         for axis in range(3):
             start = np.float32(frame[0, axis] + u_mm[i] * frame[1, axis] + w_mm[j] * frame[2, axis])
             per_mm = np.float32(frame[3, axis] - u_mm[i] * frame[4, axis] - w_mm[j] * frame[5, axis])
-            along, last, slant = places[2 - axis], np.float32(medium.shape[2 - axis] - 1), slant + per_mm**2
+            along, last, slant = places[2 - axis], np.float32(medium.shape[2 - axis] - 1), slant + float(per_mm) ** 2
             for k in range(count):
                 along[k] = start + per_mm * heights_mm[k]
                 lengths_mm[k] *= np.float32((along[k] > 0) & (along[k] < last))

@@ -119,4 +119,4 @@ def _add_ramps(bins: Floats, lengths_mm: Floats, ramps: Floats) -> tuple[float, 
         ramps[edge] += bend
         ramps[edge + np.uint64(1)] += bend * rounded[n]
         integral -= bend * rounded[n] ** 2
-    return integral / 2, np.int32(least).view(np.float32), np.int32(most).view(np.float32)
+    return integral / 2, float(np.int32(least).view(np.float32)), float(np.int32(most).view(np.float32))

@@ -83,6 +83,10 @@ class UncertaintySet:
 
     distances_mm: tuple[float, ...]
 
+    @classmethod
+    def largest(cls, error: SetupError) -> "UncertaintySet":
+        return cls(tuple(error.limits_mm.tolist()))
+
     def __getitem__(self, direction: Direction) -> float:
         return self.distances_mm[direction.value]
 

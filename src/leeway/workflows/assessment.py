@@ -29,7 +29,7 @@ def assess(
     judge: Judge, planned: Planned, machine: Machine, error: SetupError, scenarios: Scenarios, run: Run
 ) -> Assessment:
     with run.stage(_SEARCH):
-        bounds, estimate = UncertaintySet(tuple(error.limits_mm.tolist())), planned.estimate
+        bounds, estimate = UncertaintySet.largest(error), planned.estimate
         if estimate is None:
             estimate = Estimate(judge, FastDose.of(planned.plan, machine))
             estimate.calibrate(planned.dose, map(bounds.end_mm, directions_of(error.axes)), error.range_errors)

@@ -36,7 +36,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
         with run.part("", (0.0, 0.2)):
             study = prepare_study(case_path, options, run)
         judge, error = study.judge, study.protocol.setup_error
-        bounds = dict.fromkeys(judge.surroundings, UncertaintySet(tuple(error.limits_mm.tolist())))
+        bounds = dict.fromkeys(judge.surroundings, UncertaintySet.largest(error))
         for method, span in _SPANS.items():
             own = run.branch(method.capitalize(), span)
             findings = plan_study(study, method, options, own)

@@ -27,3 +27,8 @@ class Findings:
     assessment: Assessment
     options: PlanOptions
     origin: Method | OriginalPlan
+
+    @property
+    def method(self) -> Method | None:
+        """None for a plan that was made elsewhere."""
+        return self.origin if isinstance(self.origin, Method) else None

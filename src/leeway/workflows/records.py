@@ -14,7 +14,7 @@ from leeway.machines.file import DEFAULT_MACHINE, fingerprint, load_machine
 from leeway.model import result as records
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.arrays import Mask
-from leeway.model.choices import Axes, Method, Modality
+from leeway.model.choices import Axes, Modality
 from leeway.model.plan import Beam, PhotonBeam, ProtonBeam
 from leeway.model.uncertainty import NO_SHIFT, NOMINAL, directions_of
 from leeway.workflows.findings import Findings
@@ -27,7 +27,7 @@ _STEPS_PER_RECORD = 10
 
 def result_of(findings: Findings, outcomes: Sequence[Outcome], run: Run) -> records.Result:
     protocol, planned, nominal = findings.protocol, findings.planned, outcomes[0]
-    method, plan = findings.origin if isinstance(findings.origin, Method) else None, planned.plan
+    method, plan = findings.method, planned.plan
     unmet = [verdict for verdict in nominal.verdicts if not verdict.is_met]
     never_held = [v for own in outcomes if own.scenario.shift_mm == NO_SHIFT for v in own.verdicts if not v.is_met]
     rois = {
@@ -88,20 +88,16 @@ def result_of(findings: Findings, outcomes: Sequence[Outcome], run: Run) -> reco
 
 
 def _command(findings: Findings) -> str:
-    options, modality, is_planned = (
-        findings.options,
-        findings.planned.plan.modality,
-        isinstance(findings.origin, Method),
-    )
-    words = ["leeway", "plan" if is_planned else "evaluate", "CASE", "-o", "OUT", "--protocol", records.PROTOCOL_FILE]
-    if isinstance(findings.origin, Method):
-        words += ["--modality", modality, "--method", findings.origin, "--scenarios", options.scenarios]
+    options, modality, method = findings.options, findings.planned.plan.modality, findings.method
+    words = ["leeway", "plan" if method else "evaluate", "CASE", "-o", "OUT", "--protocol", records.PROTOCOL_FILE]
+    if method:
+        words += ["--modality", modality, "--method", method, "--scenarios", options.scenarios]
     else:
         words += ["--plan", records.plan_file(NOMINAL.name)]
     if fingerprint(findings.machine) != fingerprint(load_machine(DEFAULT_MACHINE[modality])):
         words += ["--machine", "MACHINE_FILE"]
     for flag, pick in vars(options.picks).items():
-        if pick is not None and (is_planned or flag != "plan"):
+        if pick is not None and (method or flag != "plan"):
             words += [f"--{flag}", str(pick)]
     for role, name in options.rois.items():
         words += ["--roi", f"{role}={name}"]
