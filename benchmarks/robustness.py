@@ -1,6 +1,6 @@
 """The figures of docs/robustness.md.
 
-Usage: python benchmarks/robustness.py [promises|axes|table|prices|steadiness|variations|tcia]... [photon|proton]
+Usage: python benchmarks/robustness.py [promises|axes|table|prices|steadiness|noise|variations|tcia]... [photon|proton]
 """
 
 import re
@@ -148,6 +148,22 @@ def steadiness(modality):
                 print(f"  random start: {in_brief(planned(case, text, modality))}")
 
 
+def noise(modality):
+    """What a change in rounding alone does: the real patient from starts that differ by a part in 10,000."""
+    start, (case, protocol) = methods.start_at_largest_sets, cases.CASES["pelvis-003"]
+
+    def start_nearby(problem, delivery, on_step):
+        problem.open_beams = problem.open_beams * (1 + 1e-4 * rng.normal(size=len(problem.open_beams)))
+        return start(problem, delivery, on_step)
+
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        with patch.object(methods, "start_at_largest_sets", start_nearby):
+            result = planned(case, protocol_text(load_protocol(protocol)), modality)
+        means = ", ".join(f"{role} {roi.mean_dose_gy:.2f}" for role, roi in result.rois.items())
+        print(f"{in_brief(result)}, {result.history[-1].iteration} steps; {means}")
+
+
 def axes(modality):
     with scratch() as folder:
         print(f"sample: {in_brief(leeway.plan(cases.SAMPLE, folder / 'out', modality=modality, scenarios='axes'))}")
@@ -174,7 +190,7 @@ def tcia(modality):
                 )
 
 
-PARTS = {part.__name__: part for part in (promises, axes, table, prices, steadiness, variations, tcia)}
+PARTS = {part.__name__: part for part in (promises, axes, table, prices, steadiness, noise, variations, tcia)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

@@ -12,7 +12,7 @@ _PENUMBRA_MM = 10.0
 _BUILD_UP_MM = 20.0
 # Fine and coarse steps across the beam, how far the table reaches beyond the field, and steps and reach in depth.
 _STEPS_MM = {
-    Detail.OPTIMIZING: ((2.5, 15.0), 105.0, (4.0, 20.0), 500.0),
+    Detail.OPTIMIZING: ((2.5, 15.0), 105.0, (5.0, 40.0), 500.0),
     Detail.FINE: ((1.0, 8.0), 200.0, (2.0, 15.0), 600.0),
 }
 

@@ -164,8 +164,10 @@ def solve(
         lagrangian, miss = problem.linearize(state)
         value = merit.objective(state)[0] + lagrangian.objective
         is_certain = objective.of_distances is not None and (state.distances_mm == problem.error.limits_mm).all()
+        # Once a final dose meets the goals, a rising objective promises nothing better.
+        change = earlier_value - value if schedule.is_judged else abs(earlier_value - value)
         is_settled = (is_certain and round_number >= min(schedule.final_doses_after, default=1)) or (
-            round_number >= schedule.fewest_rounds and abs(earlier_value - value) < schedule.settled
+            round_number >= schedule.fewest_rounds and change < schedule.settled
         )
         _log.debug(
             "round %d: %d points, penalty %.3g, objective %.2f, miss %.2f%s, distances %s",
