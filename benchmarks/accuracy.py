@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import curve_fit
-from threadpoolctl import threadpool_limits
 
 from leeway.anatomy.solid import solid_of
 from leeway.commission.photon import KERNELS, transport_for
@@ -35,6 +34,7 @@ from leeway.model.goal import parse_metric
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Layer, Plan, ProtonBeam
 from leeway.model.structure import ContourPlane
+from leeway.model.threads import one_blas_thread
 from leeway.report.comparisons import draw_comparisons
 from leeway.workflows.commission import Target, make_proton_machine
 from leeway.workflows.treatment import patient_of
@@ -317,5 +317,5 @@ def main():
 
 
 if __name__ == "__main__":
-    with threadpool_limits(limits=1, user_api="blas"):
+    with one_blas_thread():
         main()

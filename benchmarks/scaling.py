@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import cases
 from leeway.dicom.write_case import write_case
@@ -17,6 +16,7 @@ from leeway.evaluate.lattice import lattice
 from leeway.model.choices import Scenarios
 from leeway.model.grid import Grid, Volume
 from leeway.model.structure import ContourPlane
+from leeway.model.threads import one_blas_thread
 from leeway.optimize.problem import Problem
 from leeway.optimize.stages import ideal_beams, make_deliverable, start_at_largest_sets
 from leeway.workflows.api import plan_options
@@ -70,7 +70,7 @@ def report():
 
 
 if __name__ == "__main__":
-    with threadpool_limits(limits=1, user_api="blas"), tempfile.TemporaryDirectory() as scratch:
+    with one_blas_thread(), tempfile.TemporaryDirectory() as scratch:
         work(Path(scratch, "warm-up"), sys.argv[1], scale=0.7, steps=1, spacing_mm=10.0)
         found = work(Path(scratch, "timed"), sys.argv[1], **json.loads(sys.argv[2]))
     print(json.dumps(found | {"peak memory": peak_gib()}))

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import cases
 import kernels
 import leeway
 import scaling
+from leeway.model.threads import one_blas_thread
 from nominal import NominalProblem
 
 # The dose models differ, and so do their minima. Both must come this close to the higher of the two.
@@ -86,7 +86,7 @@ def main(python, repeats=3):
     sys.stdout.reconfigure(line_buffering=True)
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])  # for the peer too
     numba.set_num_threads(2)
-    with threadpool_limits(limits=1, user_api="blas"), tempfile.TemporaryDirectory() as folder:
+    with one_blas_thread(), tempfile.TemporaryDirectory() as folder:
         for modality in ("photon", "proton"):
             side_by_side(python, modality, int(repeats), Path(folder))
         kernels.report()

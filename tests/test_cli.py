@@ -128,7 +128,7 @@ def test_the_plan_is_the_same_to_the_bit_on_one_thread_and_on_two(modality, smal
             "--modality",
             modality,
         )
-        assert (
-            run(*command, env=os.environ | {"NUMBA_NUM_THREADS": threads, "OMP_WAIT_POLICY": "passive"}).returncode == 0
-        )
+        # This layer ends the process if a task that runs beside others calls a parallel kernel.
+        settings = {"NUMBA_NUM_THREADS": threads, "NUMBA_THREADING_LAYER": "workqueue"}
+        assert run(*command, env=os.environ | settings).returncode == 0
     assert np.array_equal(*(dose_gy(tmp_path / threads / "dose/tumour-anterior.dcm") for threads in "12"))

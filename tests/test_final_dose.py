@@ -289,3 +289,21 @@ def test_a_role_that_fails_without_error_does_not_spoil_the_others(tmp_path):
     case = with_plan([open_field(90, 100, "proton")], tmp_path / "case")
     tumour, cord, _ = leeway.evaluate_plan(case, tmp_path / "out", protocol=tmp_path / "p.toml").goals
     assert (tumour.sampled, cord.sampled) == (0, 1)
+
+
+def test_a_shift_is_any_three_numbers_and_nothing_else(tmp_path):
+    case = with_plan([open_field(0, 100)], tmp_path / "case")
+    for number, shift_mm in enumerate(((0.0, -5.0, 0.0), [0, -5, 0], np.array([0, -5, 0]))):
+        assert not any(
+            "scatter" in w for w in leeway.compute_dose(case, tmp_path / f"{number}.dcm", shift_mm=shift_mm)["warnings"]
+        )
+        assert np.array_equal(dose_gy(tmp_path / f"{number}.dcm"), dose_gy(tmp_path / "0.dcm"))
+    for wrong in ((5,), 5, (1, 2), "123", (1, None, 3)):
+        with pytest.raises(InputError, match="three numbers"):
+            leeway.compute_dose(case, tmp_path / "wrong.dcm", shift_mm=wrong)
+
+
+def test_photons_that_pass_beside_the_body_are_noted(tmp_path):
+    case = with_plan([open_field(0, 100)], tmp_path / "case")
+    found = leeway.compute_dose(case, tmp_path / "dose.dcm", shift_mm=(0, 0, 120))
+    assert any("only scatter" in warning for warning in found["warnings"])

@@ -1,9 +1,11 @@
 import threading
+from contextlib import ExitStack
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from leeway.model import threads
-from leeway.model.threads import side_by_side
+from leeway.model.threads import one_blas_thread, side_by_side
 
 
 @pytest.fixture(autouse=True)
@@ -27,3 +29,17 @@ def test_only_a_few_tasks_run_ahead_and_none_after_a_fault():
         list(side_by_side(task, range(1000)))
     assert 5 <= len(started) <= 5 + 2 * 3
     assert threading.active_count() <= before
+
+
+def test_blas_stays_limited_until_the_last_run_ends():
+    def blas_threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(limits=2, user_api="blas"):
+        first, second = ExitStack(), ExitStack()
+        for run in (first, second):
+            run.enter_context(one_blas_thread())
+        first.close()
+        assert blas_threads() == {1}
+        second.close()
+        assert blas_threads() == {2}

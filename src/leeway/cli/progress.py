@@ -11,6 +11,8 @@ from rich.live import Live
 from leeway.cli.console import console, plain
 from leeway.model.progress import Progress, Watcher
 
+_CHECKED_BY = 0.7
+
 
 @contextmanager
 def progress_display() -> Iterator[Watcher]:
@@ -47,13 +49,15 @@ def _details(progress: Progress) -> list[str]:
 
 
 class _StageLog:
-    """Silent until the input has been read, so that an error in it is the only thing printed."""
+    """Silent until the input has been read and checked, so that an error in it is the only thing printed. That is so
+    once the optimizer steps, or, for a plan made elsewhere, once its nominal dose is there."""
 
     def __init__(self) -> None:
-        self._latest = Progress("", 0.0)
+        self._latest, self._told = Progress("", 0.0), ""
 
     def __call__(self, progress: Progress) -> None:
-        if progress.iteration and (progress.stage != self._latest.stage or not self._latest.iteration):
+        if (progress.iteration or progress.fraction_done > _CHECKED_BY) and progress.stage != self._told:
             so_far = "" if self._latest.probability is None else f" (probability {self._latest.probability:.3f})"
             print(f"{progress.fraction_done:4.0%} {progress.stage}{so_far}", file=sys.stderr, flush=True)
+            self._told = progress.stage
         self._latest = progress

@@ -83,7 +83,7 @@ def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> Floats:
 
 
 def bounded(values: Floats, keyword: str, largest: float = FARTHEST_MM) -> Floats:
-    """A value that no machine or patient could have would size an array."""
+    """A value that no machine or patient could have would size an array. The default suits degrees and MeV too."""
     if np.abs(values).max() > largest:
         raise DamageError(f"{keyword} holds {values.flat[np.abs(values).argmax()]:g}, which is beyond {largest:g}")
     return values

@@ -55,8 +55,8 @@ class Estimate:
 
     def calibrate(self, final: FinalDose, shifts_mm: Iterable[Vector], range_errors: Iterable[float] = (0.0,)) -> None:
         """Start afresh from the final dose of the plan that `fast` belongs to."""
-        region, errors = self._judge.region, product(range_errors, [NO_SHIFT, *shifts_mm])
-        wanted = self._wanted((shift_mm, off) for off, shift_mm in errors if off or shift_mm != NO_SHIFT)
+        region, errors = self._judge.region, product([NO_SHIFT, *shifts_mm], range_errors)
+        wanted = self._wanted(error for error in errors if error != (NO_SHIFT, 0.0))
         nominal, *doses = final.each([Wanted(region), *wanted])
         self._corrections = {}
         self._everywhere_gy = nominal.values[region.mask] - self.fast.at(self._points, np.zeros(3))[0]

@@ -62,7 +62,7 @@ def plan_cohort(root: Path, out: Path, options: PlanOptions, cluster: ClusterSet
                 open_runner(cluster, Path(scratch)) as runner,
             ):
                 plan_one = partial(_plan_one, runner, options, Path(scratch), out)
-                _side_by_side(runner, [partial(plan_one, label, case) for label, case in to_do.items()], settle)
+                _run_all(runner, [partial(plan_one, label, case) for label, case in to_do.items()], settle)
         rows.sort(key=lambda row: row.case)
         write_cohort(rows, out)
     except OSError as cause:
@@ -92,7 +92,7 @@ def _claim(out: Path, options: PlanOptions) -> None:
     (out / _MARKER).write_text(json.dumps({"format": FORMAT, "options": asked}, indent=2) + "\n", encoding="utf-8")
 
 
-def _side_by_side(runner: Runner, jobs: list[Callable[[threading.Event], Row]], settle: Callable[[Row], None]) -> None:
+def _run_all(runner: Runner, jobs: list[Callable[[threading.Event], Row]], settle: Callable[[Row], None]) -> None:
     """Start jobs as the cluster has slots for them, so that only the running cases are held in memory."""
     running: set[Future[Row]] = set()
     stop = threading.Event()

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 from pydantic import ValidationError
-from threadpoolctl import threadpool_limits
 
 from leeway.commission import proton
 from leeway.commission.photon import Linac, commission_photon
@@ -18,6 +17,7 @@ from leeway.machines.proton import ProtonMachine
 from leeway.model.comparison import Comparison
 from leeway.model.csv_file import read_csv
 from leeway.model.errors import InputError
+from leeway.model.threads import one_blas_thread
 from leeway.report.comparisons import draw_comparisons
 from leeway.workflows.output import output_file
 
@@ -102,7 +102,7 @@ def _write(
     with (
         output_file(target.path, target.overwrite) as file,
         output_file(target.plot_path, target.overwrite) as plot,
-        threadpool_limits(limits=1, user_api="blas"),
+        one_blas_thread(),
     ):
         machine, comparisons, sources = fit()
         content = machine.model_copy(update={"ct_curve": curve}).model_dump(exclude_none=True, exclude={"description"})

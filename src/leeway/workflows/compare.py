@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from leeway.evaluate.sampling import Sample
 from leeway.evaluate.tally import Tally, tallies
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.choices import Method
 from leeway.model.result import COMPARISON_FILE, REPORT_FILE, Comparison, MethodRecord, Result
+from leeway.model.threads import one_blas_thread
 from leeway.model.uncertainty import UncertaintySet
 from leeway.report.page import write_comparison
 from leeway.workflows.options import PlanOptions
@@ -32,7 +31,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
     results: dict[str, Result] = {}
     samples: dict[str, Sample] = {}
     counts: dict[str, list[Tally]] = {}
-    with threadpool_limits(limits=1, user_api="blas"):
+    with one_blas_thread():
         with run.part("", (0.0, 0.2)):
             study = prepare_study(case_path, options, run)
         judge, error = study.judge, study.protocol.setup_error

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from leeway.dicom.header import Instance
 from leeway.dicom.read_case import read_treatment
 from leeway.dicom.write_dose import write_dose
@@ -12,6 +10,7 @@ from leeway.dose.region import Region
 from leeway.machines.proton import ProtonMachine
 from leeway.model.errors import InputError
 from leeway.model.result import DoseSummary
+from leeway.model.threads import one_blas_thread
 from leeway.workflows.options import DoseOptions
 from leeway.workflows.run import Run, Stage
 from leeway.workflows.treatment import check_dose, compare_doses, machine_for, patient_of
@@ -21,7 +20,7 @@ _DOSE = Stage("Computing the dose", "doses", (0.3, 1.0))
 
 
 def compute_dose(case_path: Path, file: Path, options: DoseOptions, run: Run) -> DoseSummary:
-    with threadpool_limits(limits=1, user_api="blas"):
+    with one_blas_thread():
         with run.stage(_READ):
             treatment = read_treatment(case_path, options.use_ct, run.warnings, options.picks)
             machine = machine_for(treatment, options.machine, run.warnings)

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from leeway.anatomy.patient import prepare_patient
 from leeway.dicom.read_case import read_treatment
 from leeway.dose.extent import dose_region
 from leeway.dose.final import FinalDose
 from leeway.evaluate.goals import Judge
 from leeway.model.result import Result
+from leeway.model.threads import one_blas_thread
 from leeway.protocols.matching import match_roles
 from leeway.workflows.assessment import assess
 from leeway.workflows.findings import Findings
@@ -27,7 +26,7 @@ _DOSE = Stage("Computing the nominal dose", "doses", (0.4, 0.7))
 
 def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Result:
     """Judge the plan, and write the same files into `folder` as planning does."""
-    with threadpool_limits(limits=1, user_api="blas"):
+    with one_blas_thread():
         with run.stage(_READ):
             treatment = read_treatment(case_path, True, run.warnings, options.picks)
             plan, machine = treatment.plan, machine_for(treatment, options.machine, run.warnings)

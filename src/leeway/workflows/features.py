@@ -24,7 +24,7 @@ def write_features(out: Path, bin_gy: float) -> dict[str, Any]:
         from leeway.evaluate.dosiomics import dose_features
     except ImportError:
         raise InputError(
-            'Dose features need pyradiomics. In Leeway\'s source folder, run: pip install ".[radiomics]"'
+            'Dose features need pyradiomics. In a clone of Leeway, run: pip install ".[radiomics]"'
         ) from None
     if (out / COMPARISON_FILE).is_file():
         raise InputError(f'"{out}" holds a comparison. Give one method\'s folder, such as "{out / "optimized"}".')

@@ -101,5 +101,10 @@ class DoseOptions:
     def __post_init__(self) -> None:
         if not abs(self.range_error_percent) <= _LARGEST_RANGE_ERROR_PERCENT:
             raise InputError(f"A range error may be up to {_LARGEST_RANGE_ERROR_PERCENT:g} %. 3.5 is usual.")
+        try:
+            x, y, z = map(float, () if isinstance(self.shift_mm, str) else self.shift_mm)
+        except (TypeError, ValueError):
+            raise InputError("A shift is three numbers: x, y and z in mm, such as (0, -5, 0).") from None
+        object.__setattr__(self, "shift_mm", (x, y, z))
         if not all(abs(mm) <= _LARGEST_SHIFT_MM for mm in self.shift_mm):
             raise InputError(f"A shift may be up to {_LARGEST_SHIFT_MM:g} mm along each axis. Check its unit.")

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from leeway.model.choices import Method
 from leeway.model.result import Result
+from leeway.model.threads import one_blas_thread
 from leeway.workflows.assessment import assess
 from leeway.workflows.findings import Findings
 from leeway.workflows.methods import METHODS, Planned
@@ -18,7 +17,7 @@ from leeway.workflows.study import Study, prepare_study
 
 def plan_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Result:
     """Plan the case, and write all results into `folder`."""
-    with threadpool_limits(limits=1, user_api="blas"):  # BLAS threads would fight numba's for the cores
+    with one_blas_thread():
         study = prepare_study(case_path, options, run)
         return write_findings(plan_study(study, options.method, options, run), folder, run)
 

@@ -6,8 +6,10 @@ from leeway.anatomy.entrance import check_entrances
 from leeway.anatomy.patient import Patient, prepare_patient, water_patient
 from leeway.dicom.read_case import Treatment
 from leeway.dose.beams import delivered
+from leeway.dose.fields import Field
 from leeway.evaluate.gamma import gamma_index
 from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
+from leeway.machines.photon import PhotonMachine
 from leeway.machines.proton import ProtonMachine
 from leeway.model.case import Case
 from leeway.model.errors import InputError
@@ -21,6 +23,7 @@ _BODY_ONLY = Protocol("dose", (Role(BODY, ()),), 1)
 _AGREEMENT = {"percent": 5.0, "distance_mm": 3.0, "cutoff_percent": 20.0}
 _LEAST_AGREEMENT = 0.9
 _HIGH_DOSE_SHARE = 0.8
+_SCATTER_SHARE, _TYPICAL_DEPTH_MM = 0.05, 100.0  # of the dose that the fields' peaks would give there
 
 
 def machine_for(treatment: Treatment, chosen: Machine | None, warnings: list[str]) -> Machine:
@@ -57,10 +60,18 @@ def check_dose(dose_gy: Volume, treatment: Treatment, machine: Machine, patient:
     """The beams must reach the patient, and through tissue that the CT shows."""
     if dose_gy.values.max() < 1e-6:
         raise InputError("The beams miss the body. Check that the plan belongs to this structure set, and any --shift.")
+    parts = delivered(treatment.plan, machine)
+    if isinstance(machine, PhotonMachine):
+        peaks_mu = sum(float(part.fluence_mu.max()) for part in parts if isinstance(part, Field))
+        if dose_gy.values.max() < _SCATTER_SHARE * peaks_mu * machine.kernel.at(np.array([_TYPICAL_DEPTH_MM])).sum():
+            warnings.append(
+                f"The dose is at most {dose_gy.values.max():.2g} Gy, as if only scatter reached the body. "
+                "Check that the plan belongs to this structure set, and any --shift."
+            )
     if treatment.ct_hu is not None:
         k, j, i = np.nonzero(dose_gy.values >= _HIGH_DOSE_SHARE * dose_gy.values.max())
         aim_mm = np.column_stack([dose_gy.grid.x_mm[i], dose_gy.grid.y_mm[j], dose_gy.grid.z_mm[k]])
-        geometries = dict.fromkeys(part.geometry for part in delivered(treatment.plan, machine))
+        geometries = dict.fromkeys(part.geometry for part in parts)
         beams = [Beam(name=f"at gantry {own.gantry_deg % 360:.0f}", geometry=own) for own in geometries]
         check_entrances(beams, float(np.min(machine.sad_mm)), aim_mm, treatment.ct_hu, patient.medium, warnings)
 
