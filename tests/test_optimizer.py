@@ -108,6 +108,21 @@ def test_the_optimizers_dose_is_close_to_the_final_dose_of_its_plan(setup):
     assert np.abs(fast_gy - written_gy)[high].mean() < 0.025 * written_gy.max()
 
 
+def test_a_long_solve_keeps_the_places_where_goals_once_bound(setup, monkeypatch):
+    problem, distances_mm = setup.problem, np.full((2, 6), 9.0)
+    limit, shifts_mm = problem.limits[0], problem.shifts_mm(distances_mm).round(2)
+    probes = np.flatnonzero(np.abs(shifts_mm).min(axis=1) > 1)[:5]
+    monkeypatch.setattr(problem, "limits", [limit])
+    monkeypatch.setattr(problem, "_anchored", [])
+    monkeypatch.setattr(limit, "multipliers", np.ones(1))
+    found = []
+    for probe in probes:
+        monkeypatch.setattr(limit, "probes", np.array([probe]))
+        found.append({anchor for anchor in problem._anchors_mm(distances_mm) if all(anchor)})
+    assert found[:4] == [{tuple(shifts_mm[probe])} for probe in probes[:4]]
+    assert found[4] == set(map(tuple, shifts_mm[probes]))
+
+
 def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
     case, machine = small_case(), load_machine("generic-6mv")
     protocol = Protocol(

@@ -26,7 +26,8 @@ _BODY_WEIGHT = 3.0
 _START_SHARE = 1.04
 _DOSES_AT_ONCE = 1_000_000
 _ANCHORS_APART_MM = 1.0
-_BINDING_ANCHORS = 3
+_BINDING_ANCHORS, _MOST_KEPT_ANCHORS = 3, 12
+_CALIBRATIONS_BEFORE_KEEPING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ class Problem:
         start = State(delivery, delivery.start, np.empty(0))
         self.estimate = Estimate(judge, FastDose(delivery.beams, start.tables))
         self._estimated_for: Floats | None = None
+        self._anchored: list[list[int]] = []  # per calibration, the rows of `shifts_mm` where the goals bound most
         self._calibrated: tuple[State, FinalDose] | None = None
         targets = {roi.role.name: 1 / len(patient.targets) for roi in patient.targets}
         uniform_gy = float(self._mean_dose_tables(delivery, targets) @ start.tables)
@@ -147,10 +149,19 @@ class Problem:
             if limit.role in self.robust_roles:
                 np.add.at(pulls[self.robust_roles.index(limit.role)], limit.probes, limit.multipliers)
         shifts_mm = self.shifts_mm(distances_mm).round(2)
+        # A solve that takes many calibrations is going in circles: it mends the goals at the latest anchors, and breaks
+        # them again at those that it has dropped.
+        if len(self._anchored) >= _CALIBRATIONS_BEFORE_KEEPING:
+            recent = dict.fromkeys(row for rows in reversed(self._anchored) for row in rows)
+            for row in list(recent)[:_MOST_KEPT_ANCHORS]:
+                if cdist(shifts_mm[[row]], [NO_SHIFT, *anchors_mm]).min() > 2 * _ANCHORS_APART_MM:
+                    anchors_mm.append(vector(shifts_mm[row]))
+        self._anchored.append([])
         for _ in range(_BINDING_ANCHORS):
             apart_mm = cdist(shifts_mm, [NO_SHIFT, *anchors_mm]).min(axis=1)
             needs = pulls.ravel() * apart_mm * (apart_mm > 2 * _ANCHORS_APART_MM)
             if needs.max() > 0:
+                self._anchored[-1].append(int(needs.argmax()))
                 anchors_mm.append(vector(shifts_mm[needs.argmax()]))
         return anchors_mm
 
