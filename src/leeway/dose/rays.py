@@ -13,6 +13,7 @@ from leeway.model.grid import GRID_SPACING_MM, Volume
 from leeway.model.kernels import kernel
 
 LEAST_SOURCE_DISTANCE_MM = 100.0
+_RAYS_AT_ONCE = 8
 
 
 class Rays(NamedTuple):
@@ -57,21 +58,22 @@ def cell_thickness_mm(medium: Volume, geometry: BeamGeometry, sad_mm: tuple[floa
 def _sample(medium: Floats, frame: Floats, w_mm: Floats, u_mm: Floats, levels_mm: Floats) -> Floats:
     """In voxels, the rows of `frame` are the isocentre, a mm along u, w and the height, and the first two of these over
     the SAD. `levels_mm` holds each cell's middle height and its step."""
-    heights_mm, steps_mm, count = levels_mm[0], levels_mm[1], levels_mm.shape[1]
-    thickness_mm = np.zeros((len(w_mm), len(u_mm), count), dtype=np.float32)
-    places, lengths_mm = np.empty((3, count), np.float32), np.empty(count, np.float32)
-    for j, i in np.ndindex(len(w_mm), len(u_mm)):
-        slant = 0.0
+    rays, count = len(w_mm) * len(u_mm), levels_mm.shape[1]
+    thickness_mm = np.zeros(rays * count, dtype=np.float32)
+    places, lengths_mm = np.empty((3, _RAYS_AT_ONCE * count), np.float32), np.empty(_RAYS_AT_ONCE * count, np.float32)
+    for first in range(0, rays, _RAYS_AT_ONCE):
         lengths_mm[:] = 1
-        for axis in range(3):
-            start = np.float32(frame[0, axis] + u_mm[i] * frame[1, axis] + w_mm[j] * frame[2, axis])
-            per_mm = np.float32(frame[3, axis] - u_mm[i] * frame[4, axis] - w_mm[j] * frame[5, axis])
-            along, last, slant = places[2 - axis], np.float32(medium.shape[2 - axis] - 1), slant + float(per_mm) ** 2
-            for k in range(count):
-                along[k] = start + per_mm * heights_mm[k]
-                lengths_mm[k] *= np.float32((along[k] > 0) & (along[k] < last))
-        mm_per_mm = np.float32(GRID_SPACING_MM * np.sqrt(slant))
-        for k in range(count):
-            lengths_mm[k] *= mm_per_mm * steps_mm[k]
-        add_values(medium, places, lengths_mm, thickness_mm[j, i])
-    return thickness_mm
+        for ray in range(first, min(first + _RAYS_AT_ONCE, rays)):
+            w, u, own, slant = w_mm[ray // len(u_mm)], u_mm[ray % len(u_mm)], np.uint64((ray - first) * count), 0.0
+            for axis in range(3):
+                start = np.float32(frame[0, axis] + u * frame[1, axis] + w * frame[2, axis])
+                per_mm = np.float32(frame[3, axis] - u * frame[4, axis] - w * frame[5, axis])
+                last, slant = np.float32(medium.shape[2 - axis] - 1), slant + float(per_mm) ** 2
+                for k in range(np.uint64(count)):
+                    places[2 - axis, own + k] = place = start + per_mm * levels_mm[0, k]
+                    lengths_mm[own + k] *= np.float32((place > 0) & (place < last))
+            mm_per_mm = np.float32(GRID_SPACING_MM * np.sqrt(slant))
+            for k in range(np.uint64(count)):
+                lengths_mm[own + k] *= mm_per_mm * levels_mm[1, k]
+        add_values(medium, places, lengths_mm, thickness_mm[first * count : (first + _RAYS_AT_ONCE) * count])
+    return thickness_mm.reshape(len(w_mm), len(u_mm), count)
