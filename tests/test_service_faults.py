@@ -14,6 +14,8 @@ import pytest
 from grpc import StatusCode
 
 from leeway.client import Client
+from leeway.cluster.connection import ClusterSettings, connector
+from leeway.model.network import TlsFiles
 from leeway.v1 import job_pb2
 from leeway.v1 import service_pb2 as wire
 from phantoms import dose_gy
@@ -76,6 +78,14 @@ def test_a_job_that_keeps_killing_its_worker_fails_with_a_cause(server, small_fo
     assert failure.cause == job_pb2.FAILURE_CAUSE_WORKER_DIED
     assert cause in failure.message
     eventually(lambda: not (server.data / "jobs" / job_id).exists(), 5)  # files go just after the state is stored
+
+
+def test_an_embedded_worker_that_dask_gives_up_is_replaced(tmp_path):
+    with connector(ClusterSettings(None, TlsFiles(None, None, None), 1), tmp_path) as connect, connect() as client:
+        (lost,) = client.nthreads()
+        client.retire_workers([lost], close_workers=True)
+        eventually(lambda: set(client.nthreads()) - {lost}, 60)
+        assert client.submit(abs, -1).result(30) == 1
 
 
 def test_cancel_frees_the_cpu_and_a_full_queue_is_refused(server, sample):

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import dask.config
 from dask.system import cpu_count
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Status
 
 from leeway.model.errors import InputError
 from leeway.model.network import LOOPBACK, TlsFiles, is_loopback, split_address
 
 _CORES_PER_WORKER = 2
-_CONNECT_TIMEOUT_S = 10
+_CONNECT_TIMEOUT_S, _ROLL_CALL_S = 10, 2
 _EMBEDDED = {
     # Dask always opens an HTTP port per process. These leave nothing behind it.
     "distributed.scheduler.http.routes": [],
@@ -82,8 +82,33 @@ def connector(settings: ClusterSettings, scratch: Path) -> Iterator[Callable[[],
                 silence_logs=logging.CRITICAL,
             )
         ) as cluster,
+        _kept_at_strength(cluster),
     ):
         yield lambda: _client(cluster.scheduler_address, cluster.security)
+
+
+@contextmanager
+def _kept_at_strength(cluster: LocalCluster) -> Iterator[None]:
+    """Dask restarts a worker that dies, but gives up for good on one that dies again while it starts."""
+    count, stop = len(cluster.worker_spec), threading.Event()
+
+    def replace_lost() -> None:
+        for name in [name for name, nanny in cluster.workers.items() if nanny.status is Status.closed]:
+            del cluster.workers[name]
+        if len(cluster.workers) < count and not stop.is_set():
+            cluster.scale(count)
+
+    def watch() -> None:
+        while not stop.wait(_ROLL_CALL_S):
+            cluster.loop.add_callback(replace_lost)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()
 
 
 def _started_deaf_to_interrupts(start: Callable[[], LocalCluster]) -> LocalCluster:
