@@ -30,10 +30,12 @@ def assess(
 ) -> Assessment:
     with run.stage(_SEARCH):
         bounds, estimate = UncertaintySet.largest(error), planned.estimate
+        largest = planned.sets or dict.fromkeys(judge.surroundings, bounds)
         if estimate is None:
             estimate = Estimate(judge, FastDose.of(planned.plan, machine))
             estimate.calibrate(planned.dose, map(bounds.end_mm, directions_of(error.axes)), error.range_errors)
-        largest = planned.sets or dict.fromkeys(judge.surroundings, bounds)
+            # A search only shrinks the sets, so a first one anchors the estimate near their edges for the second.
+            tolerated_sets(judge, estimate, planned.dose, error, largest, scenarios)
         sets = tolerated_sets(judge, estimate, planned.dose, error, largest, scenarios)
         if planned.sets:
             note_shortfalls(planned.sets, sets, run.warnings)
