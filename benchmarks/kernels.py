@@ -89,9 +89,12 @@ def timed_call(hot):
     if not hot.is_a_task:
         return hot.call, hot.items
     tasks = [partial(hot.call.func, *deepcopy(hot.call.args)) for _ in range(2)]
-    return lambda: list(
-        side_by_side(lambda task: [task() for _ in range(_REPEATS)][-1], tasks)
-    ), 2 * _REPEATS * hot.items
+
+    def repeat(task):
+        for _ in range(_REPEATS):
+            task()
+
+    return lambda: list(side_by_side(repeat, tasks)), 2 * _REPEATS * hot.items
 
 
 def started(modality):
