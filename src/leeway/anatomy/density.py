@@ -12,7 +12,6 @@ from leeway.model.arrays import Floats
 from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume, cell_edges
 from leeway.model.structure import Structure
-from leeway.model.threads import side_by_side
 
 
 @dataclass(frozen=True)
@@ -74,19 +73,18 @@ def _averaged(ct_hu: Volume, body: Structure, calibration: Calibration, grid: Gr
     to_x, to_y, to_z = (_overlaps(*pair) for pair in zip(grid.axes_mm, ct_grid.axes_mm, strict=True))
     planes_z_mm = np.array([plane.z_mm for plane in body.planes])
     down, up, _ = slab_reach_mm(body)
-
-    def averaged(index: int) -> tuple[Floats, int]:
-        """One slice, and how many of its voxels lie beyond the curve."""
-        nearest = int(np.abs(planes_z_mm - ct_grid.z_mm[index]).argmin())
-        if not -down[nearest] - 1e-6 <= ct_grid.z_mm[index] - planes_z_mm[nearest] <= up[nearest] + 1e-6:
-            return np.zeros(grid.shape[1:], dtype=np.float32), 0
-        inside = fill(body.planes[nearest], ct_grid.x_mm, ct_grid.y_mm)
-        tissue_hu, converted = hu[index][inside], np.zeros(inside.shape, dtype=np.float32)
-        converted[inside] = calibration(tissue_hu)
-        return to_y @ converted @ to_x.T, int(np.count_nonzero(tissue_hu > calibration.hu[-1]))
-
-    slices, beyond = zip(*side_by_side(averaged, range(len(hu))), strict=True)
-    if clamped := sum(beyond):
+    slices = np.zeros((len(hu), *grid.shape[1:]), dtype=np.float32)
+    clamped = 0
+    for index, z_mm in enumerate(ct_grid.z_mm):
+        nearest = int(np.abs(planes_z_mm - z_mm).argmin())
+        if -down[nearest] - 1e-6 <= z_mm - planes_z_mm[nearest] <= up[nearest] + 1e-6:
+            inside = fill(body.planes[nearest], ct_grid.x_mm, ct_grid.y_mm)
+            tissue_hu = hu[index][inside]
+            clamped += int(np.count_nonzero(tissue_hu > calibration.hu[-1]))
+            converted = np.zeros(inside.shape, dtype=np.float32)
+            converted[inside] = calibration(tissue_hu)
+            slices[index] = to_y @ converted @ to_x.T
+    if clamped:
         warnings.append(
             f"{clamped} CT voxels in the body ({clamped * ct_grid.spacing_mm.prod() / 1000:.2g} cc) lie above "
             f"{calibration.hu[-1]:g} HU, as metal does. They count as {calibration.hu[-1]:g} HU, so the dose behind "

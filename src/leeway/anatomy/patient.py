@@ -19,7 +19,6 @@ from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
 from leeway.model.limits import PLANNING_VOXELS
 from leeway.model.protocol import BODY, Role
 from leeway.model.structure import Structure
-from leeway.model.threads import side_by_side
 
 _OUTSIDE_SHARE_NOTED = 0.01
 
@@ -89,9 +88,7 @@ def _patient(
     overridden = [s for s in structures if s.has_override and not s.is_empty]
     bounds_mm = np.vstack([structure.bounds_mm for structure in (*matched.values(), *overridden)])
     grid = _grid_around(bounds_mm)
-    played = [role for role in roles if role.name in matched]
-    solids = side_by_side(solid_of, [matched[role.name] for role in played])
-    rois = {role.name: Roi(role, matched[role.name], solid) for role, solid in zip(played, solids, strict=True)}
+    rois = {r.name: Roi(r, matched[r.name], solid_of(matched[r.name])) for r in roles if r.name in matched}
     body_share = partial_volumes(rois[BODY].solid, grid)
     tissue = body_share > 0
     for roi in rois.values():
