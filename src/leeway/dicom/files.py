@@ -5,8 +5,7 @@ import json
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from enum import Enum
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
@@ -19,6 +18,8 @@ from pydicom.filereader import read_partial
 
 from leeway.dicom.elements import DAMAGE, DamageError, reading, text
 from leeway.dicom.sizes import Bounded, check_counts, inflated, stated_class
+from leeway.dicom.sop_classes import Ignored, classify, is_standard
+from leeway.dicom.sop_classes import Kind as Kind
 from leeway.model import limits
 from leeway.model.errors import InputError
 from leeway.model.folders import (
@@ -31,7 +32,8 @@ from leeway.model.folders import (
     zip_directory,
 )
 
-CUT_SHORT = "empty or cut short"
+_CUT_SHORT = Ignored("empty or cut short")
+_MOST_CUT_SHORT_NAMED = 5
 _LINKING = (
     "SOPInstanceUID",
     "SeriesInstanceUID",
@@ -42,22 +44,6 @@ _LINKING = (
 )
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _LAST_HEADER_GROUP = 0x0028
-
-
-class Kind(Enum):
-    CT = "CT"
-    STRUCTURES = "RTSTRUCT"
-    PLAN = "RTPLAN"
-    DOSE = "RTDOSE"
-
-
-_KIND_OF_CLASS = {
-    uid.CTImageStorage: Kind.CT,
-    uid.RTStructureSetStorage: Kind.STRUCTURES,
-    uid.RTPlanStorage: Kind.PLAN,
-    uid.RTIonPlanStorage: Kind.PLAN,
-    uid.RTDoseStorage: Kind.DOSE,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +57,10 @@ class DicomFile:
     @property
     def uid(self) -> str:
         return text(self.header, "SOPInstanceUID")
+
+    @property
+    def sop_class(self) -> pydicom.uid.UID:
+        return _class_of(self.header)
 
     @contextmanager
     def read(self) -> Iterator[Dataset]:
@@ -101,7 +91,7 @@ class Inventory:
 
     path: Path
     files: list[DicomFile] = field(default_factory=list)
-    ignored: dict[str, str] = field(default_factory=dict)
+    ignored: dict[str, Ignored] = field(default_factory=dict)
     by_name: dict[str, DicomFile] = field(default_factory=dict)
     result_folders: list[PurePosixPath] = field(default_factory=list)
 
@@ -110,6 +100,24 @@ class Inventory:
 
     def is_result(self, file: DicomFile) -> bool:
         return any(PurePosixPath(file.name).is_relative_to(folder) for folder in self.result_folders)
+
+    def warnings(self) -> list[str]:
+        """Of the ignored files that the user may take for a part of the case."""
+        cut_short = [name for name, ignored in self.ignored.items() if ignored == _CUT_SHORT]
+        found = [
+            f'"{name}" is {_CUT_SHORT.reason}, and is ignored. If it belongs to the case, export it again.'
+            for name in cut_short[:_MOST_CUT_SHORT_NAMED]
+        ]
+        alike: dict[tuple[Kind, str], list[str]] = {}
+        for name, ignored in self.ignored.items():
+            if ignored.claims is not None:
+                alike.setdefault((ignored.claims, ignored.reason), []).append(name)
+        for (kind, reason), (name, *more) in alike.items():
+            found.append(
+                f'"{name}" is {reason}, and is ignored{f", with {len(more)} more like it" if more else ""}. '
+                f"If it is the case's {kind.value}, export it as a standard {kind.value} object."
+            )
+        return found
 
 
 @contextmanager
@@ -121,14 +129,14 @@ def scan(path: Path) -> Iterator[Inventory]:
         limits.FILES.check(f'"{path}"', len(members))
         for name, size, opener in members:
             found = _identify(name, size, opener)
-            if isinstance(found, str):
+            if isinstance(found, Ignored):
                 inventory.ignored[name] = found
                 if PurePosixPath(name).name == "result.json" and _is_result_file(opener):
                     inventory.result_folders.append(PurePosixPath(name).parent)
                 continue
             inventory.by_name[name] = found
             if (first := first_with_uid.setdefault(found.uid, found)) is not found and _is_copy(found, first):
-                inventory.ignored[name] = f"a duplicate of {first.name}"
+                inventory.ignored[name] = Ignored(f"a duplicate of {first.name}")
             else:
                 inventory.files.append(found)
         yield inventory
@@ -177,50 +185,51 @@ def _files_in(root: Path) -> list[_Member]:
     return [(label_of(path, root), path.stat().st_size, partial(_open, path)) for path in paths]
 
 
-def glance(path: Path) -> tuple[Kind | None, str] | None:
-    """A file's kind and patient id; no kind if it is damaged; and None if a case has no use for it."""
+def glance(path: Path) -> tuple[Kind | None, str] | Ignored:
+    """A file's kind and patient id, with no kind if it is damaged; or the reason to ignore it."""
     try:
         found = _identify(path.name, path.stat().st_size, partial(_open, path))
     except InputError:
         return None, ""
-    return None if isinstance(found, str) else (found.kind, text(found.header, "PatientID"))
+    return found if isinstance(found, Ignored) else (found.kind, text(found.header, "PatientID"))
 
 
-def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | str:
-    """The file, or the reason to ignore it."""
+def _identify(name: str, size: int, opener: Callable[[], IO[bytes]]) -> DicomFile | Ignored:
     with reading(name), opener() as stream:
         start = stream.read(DICOM_START_BYTES)
         if not may_be_dicom(start):
             is_stump = size < DICOM_START_BYTES and not any(start) and not PurePosixPath(name).name.startswith(".")
-            return CUT_SHORT if is_stump else "not DICOM"
+            return _CUT_SHORT if is_stump else Ignored("not DICOM")
         stream.seek(0)
         try:
             bounded = cast(BinaryIO, Bounded.for_header(name, stream))
             header = read_partial(bounded, lambda tag, *_: tag.group > _LAST_HEADER_GROUP, force=True)
-            sop_class = uid.UID(text(header, "SOPClassUID") or text(header.file_meta, "MediaStorageSOPClassUID"))
+            sop_class = _class_of(header)
         except DAMAGE:
             if not has_dicom_preamble(start):
-                return "not DICOM"
+                return Ignored("not DICOM")
             stream.seek(0)
             sop_class = stated_class(stream)
-            if not sop_class.is_valid or sop_class.name == sop_class or sop_class in _KIND_OF_CLASS:
-                raise
-            return f"of the unused class {sop_class.name}"
-        if has_dicom_preamble(start) and not header and sop_class.name == sop_class:  # no known class
+            if is_standard(sop_class) and isinstance(unused := classify(sop_class, ""), Ignored):
+                return unused
+            raise
+        if has_dicom_preamble(start) and not header and not is_standard(sop_class):
             raise DamageError("it is cut short")
-        kind = _KIND_OF_CLASS.get(sop_class)
-        if not sop_class and text(header, "Modality") in [own.value for own in Kind]:  # as some scripts write them
-            kind = Kind(text(header, "Modality"))
-        if kind is None:
-            return f"of the unused class {sop_class.name}" if sop_class else "not DICOM, or without a SOP class"
-        if "LOCALIZER" in text(header, "ImageType"):
-            return "a scout image"
+        kind = classify(sop_class, text(header, "Modality").upper())
+        if isinstance(kind, Ignored):
+            return replace(kind, patient_id=text(header, "PatientID")) if kind.claims else kind
+        if kind is Kind.CT and "LOCALIZER" in text(header, "ImageType"):
+            return Ignored("a scout image")
         if kind is not Kind.DOSE and not text(header, "SOPInstanceUID"):
             raise DamageError("SOPInstanceUID is missing")
         limits.FILE.check(f'"{name}"', size)
         for keyword in _LINKING:  # parsed here, where damage is caught, since they are read all over
             text(header, keyword)
         return DicomFile(name, kind, header, size, opener)
+
+
+def _class_of(header: Dataset) -> uid.UID:
+    return uid.UID(text(header, "SOPClassUID") or text(header.file_meta, "MediaStorageSOPClassUID"))
 
 
 def _is_copy(file: DicomFile, first: DicomFile) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from leeway.dicom.files import Kind, glance
+from leeway.dicom.files import glance
+from leeway.dicom.sop_classes import Ignored, Kind
 from leeway.model.folders import is_zip, label_of, walk
 from leeway.model.result import RESULT_FILE
 
@@ -38,6 +39,7 @@ def find_cases(root: Path, skipped: Path) -> dict[str, FoundCase]:
     """
     by_folder: dict[Path, dict[str, FoundCase]] = {}
     zips = []
+    unread: dict[str, list[Path]] = {}
 
     def unreadable(error: OSError) -> None:
         if Path(error.filename).name != "lost+found":
@@ -46,7 +48,14 @@ def find_cases(root: Path, skipped: Path) -> dict[str, FoundCase]:
     for path in _candidates(root, skipped, unreadable):
         if path.suffix.lower() == ".zip" or (not path.suffix and os.access(path, os.R_OK) and is_zip(path)):
             zips.append(FoundCase(path, "", [path]))
-        elif (seen := glance(path)) is not None and seen[0] is not Kind.DOSE:
+            continue
+        seen = glance(path)
+        if isinstance(seen, Ignored) and seen.claims is Kind.PLAN:
+            seen = Kind.PLAN, seen.patient_id
+        if isinstance(seen, Ignored):
+            if seen.claims in (Kind.CT, Kind.STRUCTURES):
+                unread.setdefault(seen.patient_id, []).append(path)
+        elif seen[0] is not Kind.DOSE:
             part = FoundCase(path.parent, seen[1], [path], {seen[0]})
             by_folder.setdefault(path.parent, {}).setdefault(
                 part.patient_id, FoundCase(part.place, part.patient_id)
@@ -54,6 +63,8 @@ def find_cases(root: Path, skipped: Path) -> dict[str, FoundCase]:
     cases = [*zips, *_merged(root, {folder: _with_damaged(parts) for folder, parts in by_folder.items()})]
     labelled: dict[str, FoundCase] = {}
     for case in sorted(cases, key=lambda case: (case.place, case.patient_id)):
+        # Files that are not read make no case, but go with the one around them, which warns of them.
+        case.files += [path for path in unread.get(case.patient_id, []) if path.is_relative_to(case.place)]
         label = label_of(case.place, root) if case.place != root else ""
         if not label or sum(other.place == case.place for other in cases) > 1:
             label = f"{label} {case.patient_id}".strip() or "case"

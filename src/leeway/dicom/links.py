@@ -116,8 +116,12 @@ def contents(inventory: Inventory) -> str:
         counts.append(f"{len(inventory.ignored)} other")
     if not inventory.files and (zips := [name for name in inventory.ignored if name.lower().endswith(".zip")]):
         return f'It holds "{zips[0]}", which is only read if it is given itself.'
-    unused = sorted({reason for reason in inventory.ignored.values() if reason.startswith("of the unused class")})
-    return f"Files found: {', '.join(counts)}{f' (some {unused[0]})' if unused else ''}." if counts else "It is empty."
+    if not counts:
+        return "It is empty."
+    others = {own.reason for own in inventory.ignored.values() if own.claims is None}
+    unused = sorted(reason for reason in others if reason.startswith("of the unused class"))
+    found = f"Files found: {', '.join(counts)}{f' (some {unused[0]})' if unused else ''}."
+    return " ".join([found, *inventory.warnings()])
 
 
 def _picked(inventory: Inventory, kind: Kind, pick: str) -> DicomFile:

@@ -6,21 +6,20 @@ from pathlib import Path
 
 from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.elements import reading
-from leeway.dicom.files import CUT_SHORT, DicomFile, Inventory, Kind, scan
+from leeway.dicom.files import DicomFile, Inventory, Kind, scan
 from leeway.dicom.header import Source
 from leeway.dicom.links import contents, ct_files_for, ct_slices_z_mm, frame_of, plan_file_in, structure_file_in
 from leeway.dicom.read_ct import patient_position_of, read_ct
 from leeway.dicom.read_dose import dose_links, read_dose
 from leeway.dicom.read_plan import plan_links, read_plan, tolerance_tables
 from leeway.dicom.read_structures import read_structures, structure_links
+from leeway.dicom.sop_classes import is_standard
 from leeway.model.case import Case
 from leeway.model.choices import Picks
 from leeway.model.errors import InputError
 from leeway.model.grid import Volume
 from leeway.model.plan import Plan
 from leeway.model.structure import Structure
-
-_MOST_CUT_SHORT_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,9 @@ def read_case(path: Path, warnings: list[str], picks: Picks = Picks()) -> tuple[
     """The case, and what files written for it must refer to."""
     with scan(path) as inventory:
         _check_has_ct(inventory, "Give a folder or zip with the CT.")
-        return _case(inventory, plan_file_in(inventory, picks, is_optional=True), picks, warnings)
+        plan_file = plan_file_in(inventory, picks, is_optional=True)
+        warnings += [*inventory.warnings(), *_class_warnings(plan_file)]
+        return _case(inventory, plan_file, picks, warnings)
 
 
 def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks = Picks()) -> Treatment:
@@ -54,6 +55,7 @@ def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks =
             raise InputError(
                 f'There is no RTPLAN in "{with_plan.path}". {contents(with_plan)} Give one with --plan FILE.'
             )
+        warnings += dict.fromkeys([*inventory.warnings(), *with_plan.warnings(), *_class_warnings(plan_file)])
         if use_ct:
             case, source = _case(inventory, plan_file, picks, warnings)
             ct_hu, structures, plan = case.ct_hu, case.structures, case.plan
@@ -79,6 +81,15 @@ def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks =
         )
 
 
+def _class_warnings(plan_file: DicomFile | None) -> list[str]:
+    if plan_file is None or not plan_file.sop_class or is_standard(plan_file.sop_class):
+        return []
+    return [
+        f'"{plan_file.name}" has the private SOP class {plan_file.sop_class}. It is read as an RT Plan, '
+        "without its maker's private attributes."
+    ]
+
+
 def _check_has_ct(inventory: Inventory, remedy: str) -> None:
     if not inventory.of_kind(Kind.CT):
         raise InputError(f'There is no CT in "{inventory.path}". {contents(inventory)} {remedy}')
@@ -87,8 +98,6 @@ def _check_has_ct(inventory: Inventory, remedy: str) -> None:
 def _case(inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warnings: list[str]) -> tuple[Case, Source]:
     structure_file = structure_file_in(inventory, plan_file, picks)
     ct_files = ct_files_for(structure_file, inventory, picks, warnings)
-    for name in [name for name, reason in inventory.ignored.items() if reason == CUT_SHORT][:_MOST_CUT_SHORT_NAMED]:
-        warnings.append(f'"{name}" is {CUT_SHORT}, and is ignored. If it belongs to the case, export it again.')
     ct_hu = read_ct(ct_files, warnings)
     structures = read_structures(structure_file, ct_hu.grid.z_mm, warnings, frame_of(ct_files[0]))
     scanned_position = patient_position_of(ct_files[0])

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from leeway.anatomy.polygons import volume_cc
 from leeway.dicom.files import DicomFile, Inventory, Kind, scan
-from leeway.dicom.links import ct_files_for, ct_series, ct_slices_z_mm
+from leeway.dicom.links import contents, ct_files_for, ct_series, ct_slices_z_mm
 from leeway.dicom.read_ct import patient_position_of, read_ct, slice_size
 from leeway.dicom.read_dose import dose_links, read_dose
 from leeway.dicom.read_plan import plan_links, read_plan
@@ -37,15 +37,17 @@ def inspect_path(path: Path) -> Json:
 
     with scan(path) as inventory:
         if not inventory.files:
-            raise InputError(f'There is no CT, RTSTRUCT, RTPLAN or RTDOSE in "{path}". Check the path.')
+            raise InputError(
+                f'There is no CT, RTSTRUCT, RTPLAN or RTDOSE in "{path}". {contents(inventory)} Check the path.'
+            )
         return {
             "format": FORMAT,
             "ct_series": each(_series, ct_series(inventory).values()),
             "structure_sets": each(_structure_set, inventory.of_kind(Kind.STRUCTURES)),
             "plans": each(_plan, inventory.of_kind(Kind.PLAN)),
             "doses": each(_dose, inventory.of_kind(Kind.DOSE)),
-            "ignored": [{"file": name, "reason": reason} for name, reason in inventory.ignored.items()],
-            "warnings": list(dict.fromkeys(warnings)),
+            "ignored": [{"file": name, "reason": own.reason} for name, own in inventory.ignored.items()],
+            "warnings": list(dict.fromkeys([*warnings, *inventory.warnings()])),
             "problems": problems,
         }
 
