@@ -11,7 +11,9 @@ import pydicom
 import pytest
 from pydicom import uid
 
+from leeway import InputError
 from leeway.dicom.header import item
+from leeway.dicom.read_case import read_case
 from leeway.model import limits
 from phantoms import edit, open_field, with_plan
 from servers import run
@@ -66,6 +68,23 @@ def deflate_bomb(case):
 def large_ct(case):
     for path in case.glob("CT*"):
         edit(path, lambda ct: ct.update({"Rows": 60000, "Columns": 60000}))
+
+
+def multi_frame_ct(case, **changes):
+    edit(case / "CT001.dcm", lambda ct: ct.update({"SOPClassUID": uid.EnhancedCTImageStorage, **changes}))
+
+
+def large_enhanced_ct(case):
+    multi_frame_ct(case, Rows=1024, Columns=1024, NumberOfFrames=500)
+
+
+def many_frames(case):
+    multi_frame_ct(case, NumberOfFrames=limits.CT_SLICES.most + 1)
+
+
+def many_functional_groups(case):
+    multi_frame_ct(case)
+    append_items(case / "CT001.dcm", (0x5200, 0x9230), b"", 20 * limits.SEQUENCE_ITEMS.most)
 
 
 def far_contour(case):
@@ -127,6 +146,20 @@ def test_a_case_past_a_limit_is_refused(enlarge, limit, tmp_path):
     done = capped("dose", enlarge(case) or case, "-o", tmp_path / "dose.dcm")
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
     assert f"{limit.unit}, and Leeway's limit is {limit.most:,}." in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("enlarge", "limit"),
+    [
+        (large_enhanced_ct, limits.CT_VOXELS),
+        (many_frames, limits.CT_SLICES),
+        (many_functional_groups, limits.SEQUENCE_ITEMS),
+    ],
+)
+def test_an_enhanced_ct_past_a_limit_is_refused(enlarge, limit, case_folder):
+    enlarge(case_folder)
+    with pytest.raises(InputError, match=f"{limit.unit}, and Leeway's limit is {limit.most:,}."):
+        read_case(case_folder, [])
 
 
 def test_a_dose_past_its_limit_is_refused(case_folder, planned_small):

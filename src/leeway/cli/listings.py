@@ -19,7 +19,7 @@ def print_metrics(found: dict[str, Any]) -> None:
 
 def print_inspection(found: dict[str, Any]) -> None:
     for series in found["ct_series"]:
-        print_line(f"CT {series['first_file']} and others", "bold")
+        print_line(f"CT {series['first_file']}{' and others' * (series['files'] > 1)}", "bold")
         print_line(f"  {_grid(series)}, patient position {series['patient_position'] or 'not given'}")
     for structure_set in found["structure_sets"]:
         print_line(f'RTSTRUCT {structure_set["file"]} "{structure_set["label"]}"', "bold")

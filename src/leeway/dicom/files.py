@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, BinaryIO, cast
@@ -17,8 +17,8 @@ from pydicom.dataelem import RawDataElement
 from pydicom.filereader import read_partial
 
 from leeway.dicom.elements import DAMAGE, DamageError, reading, text
-from leeway.dicom.sizes import Bounded, check_counts, inflated, stated_class
-from leeway.dicom.sop_classes import Ignored, classify, is_standard
+from leeway.dicom.sizes import Bounded, check_counts, check_items, inflated, stated_class
+from leeway.dicom.sop_classes import MULTI_FRAME_CT_CLASSES, Ignored, classify, is_standard
 from leeway.dicom.sop_classes import Kind as Kind
 from leeway.model import limits
 from leeway.model.errors import InputError
@@ -41,6 +41,7 @@ _LINKING = (
     "PatientID",
     "PatientPosition",
     "SeriesDescription",
+    "NumberOfFrames",
 )
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _LAST_HEADER_GROUP = 0x0028
@@ -62,6 +63,12 @@ class DicomFile:
     def sop_class(self) -> pydicom.uid.UID:
         return _class_of(self.header)
 
+    @cached_property
+    def is_multi_frame(self) -> bool:
+        """Whether it is a CT whose slices are described in functional groups."""
+        has_frames = text(self.header, "NumberOfFrames").lstrip("+0") not in ("", "1")
+        return self.kind is Kind.CT and (has_frames or self.sop_class in MULTI_FRAME_CT_CLASSES)
+
     @contextmanager
     def read(self) -> Iterator[Dataset]:
         """The whole dataset. Damage that shows inside the block becomes an error that names this file."""
@@ -70,6 +77,8 @@ class DicomFile:
                 content = stream.read(self.size)
             if self.kind in (Kind.STRUCTURES, Kind.PLAN):
                 check_counts(self.name, inflated(self.name, content))
+            elif self.is_multi_frame:
+                check_items(self.name, inflated(self.name, content))
             dataset = pydicom.dcmread(io.BytesIO(content), force=True)
             for tag in list(dataset.keys())[-1:]:
                 last = dataset.get_item(tag)
@@ -236,7 +245,7 @@ def _is_copy(file: DicomFile, first: DicomFile) -> bool:
     """Anonymizers and editors reuse UIDs, so a shared UID alone does not make a duplicate."""
     if file.kind is not first.kind:
         return False
-    if file.kind is Kind.CT:
+    if file.kind is Kind.CT and not file.is_multi_frame:
         return all(text(file.header, k) == text(first.header, k) for k in ("SeriesInstanceUID", "ImagePositionPatient"))
     with file.read() as one, first.read() as other:
         return Dataset(one) == Dataset(other)

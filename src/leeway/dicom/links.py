@@ -5,6 +5,7 @@ from pathlib import PurePath
 
 import numpy as np
 
+from leeway.dicom.ct_slices import slices_in
 from leeway.dicom.elements import text
 from leeway.dicom.files import DicomFile, Inventory, Kind
 from leeway.dicom.read_ct import slice_positions_mm
@@ -104,7 +105,7 @@ def ct_files_for(structure_file: DicomFile, inventory: Inventory, picks: Picks, 
 def ct_slices_z_mm(structure_file: DicomFile, inventory: Inventory, picks: Picks = Picks()) -> Floats | None:
     """The slice positions of the structure set's CT, if that is at hand."""
     try:
-        z_mm = np.unique(slice_positions_mm(ct_files_for(structure_file, inventory, picks, []))[:, 2])
+        z_mm = np.unique(slice_positions_mm(slices_in(ct_files_for(structure_file, inventory, picks, [])))[:, 2])
     except InputError:
         return None
     return z_mm if len(z_mm) > 1 else None

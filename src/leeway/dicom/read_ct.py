@@ -1,14 +1,16 @@
 """Reading a CT series. Each slice's own position and rescale count; SliceThickness does not."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from pydicom import Dataset
+from pydicom.pixels.utils import iter_pixels
 
+from leeway.dicom.ct_slices import CtSlice, slices_in
 from leeway.dicom.elements import DamageError, bounded, number, numbers, optional_number, reading, text
 from leeway.dicom.files import DicomFile
+from leeway.dicom.hounsfield import LOWEST_REAL_HU, check_labels, check_values
 from leeway.dicom.planes import first_pixel_mm, plane_directions, stack_to_volume
-from leeway.model import limits
 from leeway.model.arrays import Floats, Mask
 from leeway.model.case import PADDING_HU
 from leeway.model.errors import InputError
@@ -16,59 +18,77 @@ from leeway.model.geometry import PATIENT_POSITIONS
 from leeway.model.grid import Volume
 
 AIR_HU = -1000.0
-_LOWEST_REAL_HU, _LARGEST_RESCALE = -1100.0, 1e5
+_LARGEST_RESCALE = 1e5
 _SAME_POSITION_MM = 0.05
 _SAME_IN_PLANE_MM = 0.25
 _MISSING_SLICE_RATIO = 1.7
+_SAMPLES_ACROSS = 64
 
 
-def slice_positions_mm(files: Sequence[DicomFile]) -> Floats:
-    """The position (x, y, z) of each file's first pixel."""
+def slice_positions_mm(slices: Sequence[CtSlice]) -> Floats:
+    """The position (x, y, z) of each slice's first pixel."""
     positions = []
-    for file in files:
-        with reading(file.name):
-            positions.append(first_pixel_mm(file.header))
+    for image in slices:
+        with reading(image.name):
+            positions.append(first_pixel_mm(image.attributes))
     return np.array(positions)
 
 
 def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> Volume:
-    positions_mm = slice_positions_mm(files)
+    slices = slices_in(files)
+    positions_mm = slice_positions_mm(slices)
     order = np.argsort(positions_mm[:, 2], kind="stable")
-    files, positions_mm = [files[index] for index in order], positions_mm[order]
-    _check_stacking(files, positions_mm, warnings)
-    with reading(files[0].name):
-        layout = _layout(files[0])
-    limits.CT_VOXELS.check(f'The CT with "{files[0].name}"', len(files) * layout[0] * layout[1])
+    slices, positions_mm = [slices[index] for index in order], positions_mm[order]
+    check_labels(slices, warnings)
+    _check_stacking(slices, positions_mm, warnings)
+    _check_same_layout(slices)
+    samples: list[Floats] = [np.empty(0)] * len(slices)
     stack, padded = None, 0
-    for index, file in enumerate(files):
+    for index, stored in _stored_pixels(slices):
+        with reading(slices[index].name):
+            hu = _rescaled(slices[index].attributes, stored)
+        if stack is None:
+            stack = np.empty((len(slices), *hu.shape), dtype=np.float32)
+        stride = max(min(hu.shape) // _SAMPLES_ACROSS, 1)
+        samples[index] = hu[::stride, ::stride].flatten()
+        is_padding = hu < LOWEST_REAL_HU
+        stack[index] = np.where(is_padding, PADDING_HU, np.maximum(hu, AIR_HU))
+        padded += int(np.count_nonzero(is_padding))
+    assert stack is not None
+    check_values(slices, samples, warnings)
+    if padded:
+        warnings.append(f"{padded:,} CT voxels are padding or lie below {LOWEST_REAL_HU:g} HU. They count as air.")
+    with reading(slices[0].name):
+        directions = plane_directions(slices[0].attributes, slices[0].name)
+        return stack_to_volume(slices[0].attributes, directions, positions_mm[:, 2], stack)
+
+
+def _stored_pixels(slices: Sequence[CtSlice]) -> Iterator[tuple[int, Floats]]:
+    """Each slice's index and stored values. Each file is read once, and decoded frame by frame."""
+    indices: dict[DicomFile, dict[int, int]] = {}
+    for index, image in enumerate(slices):
+        indices.setdefault(image.file, {})[image.frame] = index
+    for file, index_of_frame in indices.items():
         with file.read() as dataset:
-            if not np.allclose(_layout(file), layout, atol=1e-4):
-                raise InputError(
-                    f'The CT slices "{files[0].name}" and "{file.name}" differ in size, spacing or orientation. '
-                    "Keep one reconstruction in the folder."
-                )
             if "PixelData" not in dataset:
                 raise DamageError("it has no pixel data")
-            if (optional_number(dataset, "NumberOfFrames") or 1) != 1 or number(dataset, "SamplesPerPixel") != 1:
-                raise DamageError("it is not a single grey image")
-            if not 0 < abs(slope := number(dataset, "RescaleSlope")) < _LARGEST_RESCALE:
-                raise DamageError(f"RescaleSlope is {slope:g}")
-            stored, intercept = (
-                dataset.pixel_array,
-                bounded(numbers(dataset, "RescaleIntercept", 1), "RescaleIntercept", _LARGEST_RESCALE),
-            )
-            if stack is None:
-                stack = np.empty((len(files), *stored.shape), dtype=np.float32)
-            stack[index] = stored * np.float32(slope) + intercept.astype(np.float32)
-            is_padding = _is_padding(dataset, stored) | (stack[index] < _LOWEST_REAL_HU)
-            stack[index] = np.where(is_padding, PADDING_HU, np.maximum(stack[index], AIR_HU))
-            padded += int(np.count_nonzero(is_padding))
-    assert stack is not None
-    if padded:
-        warnings.append(f"{padded:,} CT voxels are padding or lie below {_LOWEST_REAL_HU:g} HU. They count as air.")
-    with reading(files[0].name):
-        directions = plane_directions(files[0].header, files[0].name)
-        return stack_to_volume(files[0].header, directions, positions_mm[:, 2], stack)
+            if number(dataset, "SamplesPerPixel") != 1 or "COLOR" in text(dataset, "PhotometricInterpretation"):
+                raise DamageError("it is not a grey image")
+            for frame, stored in enumerate(iter_pixels(dataset)):
+                if frame in index_of_frame:
+                    yield index_of_frame.pop(frame), stored
+            if index_of_frame:
+                raise DamageError(f"it lacks the pixels of frame {min(index_of_frame) + 1}")
+
+
+def _rescaled(attributes: Dataset, stored: Floats) -> Floats:
+    """With -inf for padding."""
+    if not 0 < abs(slope := number(attributes, "RescaleSlope")) < _LARGEST_RESCALE:
+        raise DamageError(f"RescaleSlope is {slope:g}")
+    intercept = bounded(numbers(attributes, "RescaleIntercept", 1), "RescaleIntercept", _LARGEST_RESCALE)
+    hu = (stored * np.float32(slope) + intercept.astype(np.float32)).astype(np.float32, copy=False)
+    hu[_is_padding(attributes, stored)] = -np.inf
+    return hu
 
 
 def _is_padding(dataset: Dataset, stored: Floats) -> Mask:
@@ -89,32 +109,42 @@ def patient_position_of(file: DicomFile) -> str | None:
     return position or None
 
 
-def slice_size(file: DicomFile) -> tuple[list[int], list[float]]:
+def slice_size(image: CtSlice) -> tuple[list[int], list[float]]:
     """The number of columns and rows, and their spacings in mm."""
-    with reading(file.name):
-        rows, columns, between_rows_mm, between_columns_mm = _layout(file)[:4].tolist()
+    rows, columns, between_rows_mm, between_columns_mm = _layout(image)[:4].tolist()
     return [int(columns), int(rows)], [between_columns_mm, between_rows_mm]
 
 
-def _layout(file: DicomFile) -> Floats:
-    header = file.header
-    size = number(header, "Rows"), number(header, "Columns")
-    return np.concatenate([size, numbers(header, "PixelSpacing", 2), plane_directions(header, file.name).ravel()])
+def _layout(image: CtSlice) -> Floats:
+    with reading(image.name):
+        size = number(image.attributes, "Rows"), number(image.attributes, "Columns")
+        directions = plane_directions(image.attributes, image.name)
+        return np.concatenate([size, numbers(image.attributes, "PixelSpacing", 2), directions.ravel()])
 
 
-def _check_stacking(files: Sequence[DicomFile], positions_mm: Floats, warnings: list[str]) -> None:
-    if len(files) < 2:
-        raise InputError(f'The CT has one slice only, "{files[0].name}". Export the whole series.')
+def _check_same_layout(slices: Sequence[CtSlice]) -> None:
+    layout = _layout(slices[0])
+    for image in slices[1:]:
+        if not np.allclose(_layout(image), layout, atol=1e-4):
+            raise InputError(
+                f'The CT slices "{slices[0].name}" and "{image.name}" differ in size, spacing or orientation. '
+                "Export one reconstruction only."
+            )
+
+
+def _check_stacking(slices: Sequence[CtSlice], positions_mm: Floats, warnings: list[str]) -> None:
+    if len(slices) < 2:
+        raise InputError(f'The CT has one slice only, "{slices[0].name}". Export the whole series.')
     steps_mm = np.diff(positions_mm[:, 2])
     if steps_mm.min() < _SAME_POSITION_MM:
         index = int(steps_mm.argmin())
         raise InputError(
-            f'The CT slices "{files[index].name}" and "{files[index + 1].name}" both lie at z = '
-            f"{positions_mm[index, 2]:g} mm. Keep one phase or reconstruction in the folder."
+            f'The CT slices "{slices[index].name}" and "{slices[index + 1].name}" both lie at z = '
+            f"{positions_mm[index, 2]:g} mm. Export one phase or reconstruction only."
         )
     if np.ptp(positions_mm[:, :2], axis=0).max() > _SAME_IN_PLANE_MM:
         raise InputError(
-            f'The slices of the CT with "{files[0].name}" are not stacked straight, as after a gantry tilt. '
+            f'The slices of the CT with "{slices[0].name}" are not stacked straight, as after a gantry tilt. '
             "Resample the CT to axial slices along the patient axes."
         )
     # A long step is a gap if there are short ones nearby on both sides; a scan may also just change its spacing.

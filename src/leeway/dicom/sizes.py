@@ -63,11 +63,15 @@ def inflated(name: str, content: bytes) -> bytes:
 
 def check_counts(name: str, content: bytes) -> None:
     """For a structure set or a plan."""
-
-    def count(tag: tuple[int, int]) -> int:
-        return max(content.count(struct.pack(f"{order}HH", *tag)) for order in "<>")
-
-    limits.CONTROL_POINTS.check(f'"{name}"', count(_CONTROL_POINT_INDEX))
-    limits.SEQUENCE_ITEMS.check(f'"{name}"', count(_ITEM))
-    if count(_CONTOUR_DATA):
+    limits.CONTROL_POINTS.check(f'"{name}"', _count(content, _CONTROL_POINT_INDEX))
+    check_items(name, content)
+    if _count(content, _CONTOUR_DATA):
         limits.CONTOUR_POINTS.check(f'"{name}"', content.count(b"\\") / 3)
+
+
+def check_items(name: str, content: bytes) -> None:
+    limits.SEQUENCE_ITEMS.check(f'"{name}"', _count(content, _ITEM))
+
+
+def _count(content: bytes, tag: tuple[int, int]) -> int:
+    return max(content.count(struct.pack(f"{order}HH", *tag)) for order in "<>")

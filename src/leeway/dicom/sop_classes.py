@@ -7,6 +7,7 @@ from pydicom import uid
 
 # Varian's "RT Plan Varian 1 Storage", which Halcyon and Ethos plans have.
 PRIVATE_PLAN_CLASSES = (uid.UID("1.2.246.352.70.1.70"),)
+MULTI_FRAME_CT_CLASSES = (uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 
 
 class Kind(Enum):
@@ -27,6 +28,7 @@ class Ignored:
 
 _KIND_OF_CLASS = {
     uid.CTImageStorage: Kind.CT,
+    **dict.fromkeys(MULTI_FRAME_CT_CLASSES, Kind.CT),
     uid.RTStructureSetStorage: Kind.STRUCTURES,
     uid.RTPlanStorage: Kind.PLAN,
     uid.RTIonPlanStorage: Kind.PLAN,

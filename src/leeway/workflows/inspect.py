@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from leeway.anatomy.polygons import volume_cc
+from leeway.dicom.ct_slices import slices_in
 from leeway.dicom.files import DicomFile, Inventory, Kind, scan
 from leeway.dicom.links import contents, ct_files_for, ct_series, ct_slices_z_mm
 from leeway.dicom.read_ct import patient_position_of, read_ct, slice_size
@@ -53,13 +54,13 @@ def inspect_path(path: Path) -> Json:
 
 
 def _series(files: list[DicomFile], _: Inventory, warnings: list[str]) -> Json:
-    if len(files) > 1:
+    if len(files) > 1 or len(slices := slices_in(files)) > 1:
         grid = _grid(read_ct(files, warnings).grid)
     else:
         warnings.append(f'The CT has one slice only, "{files[0].name}", which is too few to plan on.')
-        voxels, spacing_mm = slice_size(files[0])
+        voxels, spacing_mm = slice_size(slices[0])
         grid = {"voxels": [*voxels, 1], "spacing_mm": [*spacing_mm, 0.0]}
-    return {"first_file": files[0].name, "patient_position": patient_position_of(files[0]), **grid}
+    return {"first_file": files[0].name, "files": len(files), "patient_position": patient_position_of(files[0]), **grid}
 
 
 def _structure_set(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
