@@ -1,18 +1,17 @@
 """Reading an RT Structure Set. Contours are placed by their coordinates, and joined to names by ROI number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydicom import Dataset
 
+from leeway.anatomy.contours import DrawnRoi, structures_from
 from leeway.dicom.elements import FARTHEST_MM, DamageError, items, number, optional_number, optional_numbers, text
 from leeway.dicom.files import DicomFile
 from leeway.model import limits
 from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
-from leeway.model.structure import ContourPlane, Structure, slice_distances
+from leeway.model.structure import Structure
 
-_SAME_PLANE_MM, _MOST_ROUNDING_MM = 0.06, 0.35
 # Bethe's formula for protons of 150 MeV: ln(2 m c^2 beta^2 gamma^2 / eV) - beta^2; and ICRU 49's value for water.
 _BETHE_LOG, _WATER_EXCITATION_EV = 12.517, 75.0
 
@@ -67,17 +66,22 @@ def read_structures(
             number(r, "ROINumber"): text(r, "ReferencedFrameOfReferenceUID")
             for r in items(dataset, "StructureSetROISequence")
         }
+        elsewhere = set()
         if frame_uid and frame_uid in frames.values():
-            for key in [key for key, own in frames.items() if own not in ("", frame_uid) and contours.get(key)]:
-                warnings.append(f'The ROI "{names[key]}" is in another frame of reference, so it counts as empty.')
-                del contours[key]
-        planes = {key: _planes(name, contours.get(key, []), warnings) for key, name in names.items()}
-        if slices_z_mm is None:
-            slices_z_mm = _slices_from_contours(list(planes.values()))
-        return tuple(_structure(name, planes[key], observed.get(key, []), slices_z_mm) for key, name in names.items())
+            elsewhere = {key for key, own in frames.items() if own not in ("", frame_uid) and contours.get(key)}
+        rois = []
+        for key, name in names.items():
+            kinds = (text(own, "RTROIInterpretedType").upper() for own in observed.get(key, []))
+            polygons = [] if key in elsewhere else _polygons(name, contours.get(key, []), warnings)
+            rois.append(DrawnRoi(name, next(filter(None, kinds), ""), polygons))
+        structures = dict(zip(names, structures_from(rois, slices_z_mm, warnings), strict=True))
+        for key in sorted(elsewhere):
+            warnings.append(f'The ROI "{names[key]}" is in another frame of reference, so it counts as empty.')
+            structures[key] = replace(structures[key], why_empty=warnings[-1])
+        return tuple(_with_overrides(structure, observed.get(key, [])) for key, structure in structures.items())
 
 
-def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[ContourPlane, ...]:
+def _polygons(name: str, contours: list[Dataset], warnings: list[str]) -> list[Floats]:
     polygons, lines = [], 0
     for contour in contours:
         data = optional_numbers(contour, "ContourData")
@@ -90,55 +94,13 @@ def _planes(name: str, contours: list[Dataset], warnings: list[str]) -> tuple[Co
             lines += 1
     if lines:
         warnings.append(f'{lines} contours of the ROI "{name}" are not closed, and are left out of it.')
-    if any(np.ptp(polygon[:, 2]) > 2 * _SAME_PLANE_MM for polygon in polygons):
-        warnings.append(f'The ROI "{name}" is not drawn in axial planes, so it counts as empty.')
-        return ()
-    groups: list[tuple[float, dict[bytes, Floats]]] = []
-    same_plane_mm = _same_plane_mm(np.array([polygon[0, 2] for polygon in polygons]))
-    for polygon in sorted(polygons, key=lambda points: points[0, 2]):
-        if not groups or polygon[0, 2] - groups[-1][0] > same_plane_mm:
-            groups.append((float(polygon[0, 2]), {}))
-        # By the even-odd rule a contour stored twice would cancel itself, wherever each starts and however it runs.
-        if np.ptp(polygon[:, :2], axis=0).all():
-            corners = np.unique(polygon[:, 0] + 1j * polygon[:, 1] + 0.0).tobytes()
-            groups[-1][1].setdefault(corners, np.ascontiguousarray(polygon[:, :2]))
-    return tuple(ContourPlane(z_mm, tuple(group.values())) for z_mm, group in groups if group)
+    return polygons
 
 
-def _same_plane_mm(z_mm: Floats) -> float:
-    """Rounding can put the contours of one slice a little apart. That is far less than the ROI's usual step."""
-    steps_mm = np.diff(np.sort(z_mm))
-    steps_mm = steps_mm[steps_mm > _SAME_PLANE_MM]
-    usual_mm = np.percentile(steps_mm, 75) if len(steps_mm) else 0.0
-    return float(np.clip(0.15 * usual_mm, _SAME_PLANE_MM, _MOST_ROUNDING_MM))
-
-
-def _slices_from_contours(rois: list[tuple[ContourPlane, ...]]) -> Floats | None:
-    """Two slices at the step that is most common between contours."""
-    steps = [np.diff([plane.z_mm for plane in planes]) for planes in rois if len(planes) > 1]
-    if not steps:
-        return None
-    values, counts = np.unique(np.round(np.concatenate(steps), 2), return_counts=True)
-    return np.array([0.0, values[counts.argmax()]])
-
-
-def _structure(
-    name: str, planes: tuple[ContourPlane, ...], observations: list[Dataset], slices_z_mm: Floats | None
-) -> Structure:
-    kind = next(filter(None, (text(own, "RTROIInterpretedType").upper() for own in observations)), "")
-    if not planes:
-        return Structure(name, (), (), (), kind)
-    if slices_z_mm is None:
-        raise InputError(f'The ROI "{name}" lies in one plane, so its thickness is unknown. Give its CT as well.')
-    planes_z_mm = np.array([plane.z_mm for plane in planes])
-    below_mm, above_mm = map(np.array, slice_distances(planes_z_mm, slices_z_mm))
-    if len(planes) > 1:
-        # An ROI's own steps win where they are finer than the slices, or so regular that they cannot be gaps.
-        steps_mm = np.diff(planes_z_mm)
-        regular = np.isclose(steps_mm[1:], steps_mm[:-1], rtol=0.02)
-        own = np.append(regular, False) | np.append(False, regular) | (steps_mm < 1.5 * above_mm[:-1])
-        above_mm[:-1][own] = below_mm[1:][own] = steps_mm[own]
-        below_mm[0], above_mm[-1] = min(below_mm[0], steps_mm[0]), min(above_mm[-1], steps_mm[-1])
+def _with_overrides(structure: Structure, observations: list[Dataset]) -> Structure:
+    if structure.is_empty:
+        return structure
+    name = structure.name
     properties: dict[str, float] = {}
     for item in (item for own in observations for item in items(own, "ROIPhysicalPropertiesSequence")):
         key, value = text(item, "ROIPhysicalProperty").upper(), optional_number(item, "ROIPhysicalPropertyValue")
@@ -151,4 +113,4 @@ def _structure(
         stopping_power = electrons * (_BETHE_LOG - np.log(excitation_ev)) / (_BETHE_LOG - np.log(_WATER_EXCITATION_EV))
     if any(value is not None and not 0 <= value <= 25 for value in (density, stopping_power)):
         raise DamageError(f'the density override of "{name}" lies outside 0 to 25')
-    return Structure(name, planes, tuple(below_mm.tolist()), tuple(above_mm.tolist()), kind, density, stopping_power)
+    return replace(structure, density_override=density, stopping_power_override=stopping_power)

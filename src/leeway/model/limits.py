@@ -31,6 +31,7 @@ CT_VOXELS = SizeLimit(500_000_000, "voxels", "Crop the CT, or reconstruct it wit
 CT_SLICES = SizeLimit(FILES.most, "slices", "Export one phase or reconstruction only.")
 DOSE_VOXELS = SizeLimit(100_000_000, "voxels", "Export the dose on a coarser grid.")
 PLANNING_VOXELS = SizeLimit(60_000_000, "voxels of 2.5 mm", "Remove stray contours.")
+RESLICED_VOXELS = SizeLimit(10_000_000, "voxels of 2.5 mm around its non-axial contours", "Remove stray contours.")
 ROIS = SizeLimit(2000, "ROIs", "Export only those that are needed.")
 CONTOUR_POINTS = SizeLimit(10_000_000, "contour points", "Export fewer ROIs, or coarser contours.")
 CONTROL_POINTS = SizeLimit(20_000, "control points", "Export fewer beams.")

@@ -20,7 +20,8 @@ class Structure:
     """One ROI.
 
     `planes` ascend in z. `below_mm` and `above_mm` give each plane's distance to the neighbouring slices. Where the
-    next plane is further away than that, the ROI has a gap.
+    next plane is further away than that, the ROI has a gap. `why_empty` tells the user why an ROI that has contours
+    has no planes.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Structure:
     kind: str = "ORGAN"
     density_override: float | None = None
     stopping_power_override: float | None = None
+    why_empty: str = ""
 
     @property
     def is_empty(self) -> bool:
