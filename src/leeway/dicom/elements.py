@@ -12,6 +12,7 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.datadict import dictionary_VR
 from pydicom.errors import BytesLengthException, InvalidDicomError
+from pydicom.tag import BaseTag
 
 from leeway.model.arrays import Floats
 from leeway.model.errors import InputError
@@ -47,6 +48,19 @@ def text(dataset: Dataset, keyword: str) -> str:
 
 def items(dataset: Dataset, keyword: str) -> list[Dataset]:
     return list(dataset.get(keyword) or [])
+
+
+def has_value(dataset: Dataset, key: str | BaseTag) -> bool:
+    return key in dataset and not dataset[key].is_empty
+
+
+def by_number(found: list[Dataset], keyword: str) -> dict[float, Dataset]:
+    """Items by the number that others refer to them with."""
+    numbered: dict[float, Dataset] = {}
+    for item in found:
+        if numbered.setdefault(number(item, keyword), item) is not item:
+            raise DamageError(f"{keyword} {number(item, keyword):g} occurs twice")
+    return numbered
 
 
 def optional_numbers(dataset: Dataset, keyword: str) -> Floats | None:

@@ -8,7 +8,16 @@ from typing import Any
 from pydicom import Dataset
 
 from leeway.dicom.control_points import LARGEST_HALF_FIELD_MM, State
-from leeway.dicom.elements import DamageError, bounded, items, number, numbers, optional_number, optional_numbers, text
+from leeway.dicom.elements import (
+    DamageError,
+    bounded,
+    by_number,
+    items,
+    numbers,
+    optional_number,
+    optional_numbers,
+    text,
+)
 from leeway.model.plan import Layer, ProtonBeam, RangeShifter
 
 _LEAST_SAD_MM = 500.0
@@ -16,18 +25,17 @@ _LEAST_SAD_MM = 500.0
 
 def _range_shifters(item: Dataset, points: list[Dataset]) -> Iterator[tuple[RangeShifter, ...]]:
     """Those in the beam at each control point. One whose setting is never given counts as in."""
-    listed = {
-        number(shifter, "RangeShifterNumber"): RangeShifter(text(shifter, "RangeShifterID"), None, None)
-        for shifter in items(item, "RangeShifterSequence")
-    }
+    described = by_number(items(item, "RangeShifterSequence"), "RangeShifterNumber")
+    listed = {key: RangeShifter(text(shifter, "RangeShifterID"), None, None) for key, shifter in described.items()}
     names = {key: shifter.name for key, shifter in listed.items()}
     thicknesses_mm: dict[tuple[float, str], float | None] = {}
     out: set[float] = set()
     snout_mm = None
     for point in points:
         snout_mm = optional_number(point, "SnoutPosition") or snout_mm
-        for setting in items(point, "RangeShifterSettingsSequence"):
-            if (key := number(setting, "ReferencedRangeShifterNumber")) not in listed:
+        settings = by_number(items(point, "RangeShifterSettingsSequence"), "ReferencedRangeShifterNumber")
+        for key, setting in settings.items():
+            if key not in listed:
                 raise DamageError(f"a control point uses range shifter {key:g}, which the beam does not list")
             known, position = listed[key], text(setting, "RangeShifterSetting").upper()
             is_out = re.fullmatch(r"OUT|0+(\.0*)?", position)
@@ -41,23 +49,22 @@ def _range_shifters(item: Dataset, points: list[Dataset]) -> Iterator[tuple[Rang
         yield tuple(replace(s, distance_mm=s.distance_mm or snout_mm) for key, s in listed.items() if key not in out)
 
 
+def _faults(item: Dataset, points: list[Dataset]) -> Iterator[str]:
+    if not text(item, "ScanMode"):
+        yield "no scan mode"
+    devices = items(item, "LateralSpreadingDeviceSequence")
+    known = {optional_number(d, "LateralSpreadingDeviceNumber") for d in devices}
+    settings = (setting for point in points for setting in items(point, "LateralSpreadingDeviceSettingsSequence"))
+    if any(not text(d, "LateralSpreadingDeviceType") for d in devices) or any(
+        optional_number(setting, "ReferencedLateralSpreadingDeviceNumber") not in known for setting in settings
+    ):
+        yield "a spreading device of no stated type"
+
+
 def proton_beam(
     item: Dataset, points: list[Dataset], states: list[State], meterset_per_weight: float, common: dict[str, Any]
 ) -> ProtonBeam:
-    unmodelled = []
-    if text(item, "ScanMode").upper() not in ("MODULATED", "MODULATED_SPEC"):
-        unmodelled.append("no spot scanning")
-    if text(item, "ModulatedScanModeType").upper() in ("LINEAR", "MIXED"):
-        unmodelled.append("line scanning")
-    if any(
-        text(d, "LateralSpreadingDeviceType").upper() != "MAGNET" for d in items(item, "LateralSpreadingDeviceSequence")
-    ):
-        unmodelled.append("a scatterer")
-    if items(item, "IonBeamLimitingDeviceSequence"):
-        unmodelled.append("a collimator")
     layers = []
-    if (optional_number(item, "NumberOfRangeShifters") or 0) > len(items(item, "RangeShifterSequence")):
-        unmodelled.append("a range shifter that it does not describe")
     for point, state, shifters in zip(points, states, _range_shifters(item, points), strict=True):
         weights = optional_numbers(point, "ScanSpotMetersetWeights")
         if weights is not None and weights.any():
@@ -73,7 +80,8 @@ def proton_beam(
         raise DamageError(f"VirtualSourceAxisDistances holds {sad_mm.min():g} mm, which lies in the patient")
     return ProtonBeam(
         **common,
-        unmodelled=tuple(unmodelled),
+        unmodelled=("a proton arc",) if common["is_arc"] else (),
+        faults=tuple(_faults(item, points)),
         sad_mm=None if sad_mm is None else (float(sad_mm[0]), float(sad_mm[-1])),
         layers=tuple(layers),
     )

@@ -24,8 +24,12 @@ def write_dose(
     path: Path,
     is_physical: bool = False,
     is_from_ct: bool = True,
+    plan_class: str | None = None,
 ) -> None:
-    """The dose of the whole course; for protons, weighted by the RBE unless `is_physical`."""
+    """The dose of the whole course; for protons, weighted by the RBE unless `is_physical`.
+
+    `plan_class` is the SOP class of a plan that Leeway did not write.
+    """
     if not np.isfinite(dose_gy.values).all() or dose_gy.values.min() < 0:
         raise ValueError("A dose must be finite and not negative.")
     # 16 bits resolve 1.3 mGy at 82 Gy, and more importers read them than 32.
@@ -46,7 +50,7 @@ def write_dose(
             DoseComment=short_text(instance.description, 64),
             DoseGridScaling=scaling,
             TissueHeterogeneityCorrection="IMAGE" if is_from_ct else "ROI_OVERRIDE",
-            ReferencedRTPlanSequence=[reference(PLAN_CLASS[modality], plan_uid)],
+            ReferencedRTPlanSequence=[reference(plan_class or PLAN_CLASS[modality], plan_uid)],
         )
     )
     save(dataset, path)

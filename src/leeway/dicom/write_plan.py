@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset, uid
 
+from leeway.dicom.elements import optional_number
 from leeway.dicom.header import (
     Instance,
     Source,
@@ -25,7 +26,7 @@ PLAN_CLASS = {Modality.PHOTON: uid.RTPlanStorage, Modality.PROTON: uid.RTIonPlan
 
 
 def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> None:
-    dataset = new_dataset(source, PLAN_CLASS[plan.modality], "RTPLAN", instance)
+    dataset = research_plan(plan.modality, plan.label, source, instance)
     numbered = list(enumerate(plan.beams, start=1))
     group = item(
         FractionGroupNumber=1,
@@ -37,9 +38,22 @@ def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> No
         ],
     )
     setups = [item(PatientSetupNumber=n, PatientPosition=b.geometry.patient_position) for n, b in numbered]
+    dataset.update(item(FractionGroupSequence=[group], PatientSetupSequence=setups))
+    beams = [_photon_beam(n, beam) for n, beam in numbered if isinstance(beam, PhotonBeam)]
+    beams += [_proton_beam(n, beam) for n, beam in numbered if isinstance(beam, ProtonBeam)]
+    for written, beam in zip(beams, plan.beams, strict=True):
+        if beam.tolerance_table is not None and beam.tolerance_table in source.tolerance_tables:
+            written.ReferencedToleranceTableNumber = int(beam.tolerance_table)
+    add_beams(dataset, plan.modality, beams, source)
+    save(dataset, path)
+
+
+def research_plan(modality: Modality, label: str, source: Source, instance: Instance) -> Dataset:
+    """A plan with no beams yet, marked as Leeway's, for research, and unapproved."""
+    dataset = new_dataset(source, PLAN_CLASS[modality], "RTPLAN", instance)
     dataset.update(
         item(
-            RTPlanLabel=short_text(plan.label, 16),
+            RTPlanLabel=short_text(label, 16),
             RTPlanName=short_text(instance.description, 64),
             RTPlanDescription=DISCLAIMER,
             RTPlanDate=instance.date,
@@ -47,22 +61,24 @@ def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> No
             PlanIntent="RESEARCH",
             RTPlanGeometry="PATIENT",
             ReferencedStructureSetSequence=[reference(uid.RTStructureSetStorage, source.structure_set_uid)],
-            FractionGroupSequence=[group],
-            PatientSetupSequence=setups,
             ApprovalStatus="UNAPPROVED",
         )
     )
-    beams = [_photon_beam(n, beam) for n, beam in numbered if isinstance(beam, PhotonBeam)]
-    beams += [_proton_beam(n, beam) for n, beam in numbered if isinstance(beam, ProtonBeam)]
-    prefix, tables = "" if plan.modality is Modality.PHOTON else "Ion", {}
-    for written, beam in zip(beams, plan.beams, strict=True):
-        if beam.tolerance_table is not None and beam.tolerance_table in source.tolerance_tables:
-            written.ReferencedToleranceTableNumber = int(beam.tolerance_table)
-            tables[beam.tolerance_table] = source.tolerance_tables[beam.tolerance_table]
-    setattr(dataset, f"{prefix}BeamSequence", beams)
+    return dataset
+
+
+def add_beams(plan: Dataset, modality: Modality, beams: list[Dataset], source: Source) -> None:
+    """With the tolerance tables that they refer to. A reference to one that is not at hand is removed."""
+    prefix, tables = "" if modality is Modality.PHOTON else "Ion", {}
+    for beam in beams:
+        key = optional_number(beam, "ReferencedToleranceTableNumber")
+        if key is not None and key in source.tolerance_tables:
+            tables[key] = source.tolerance_tables[key]
+        else:
+            beam.pop("ReferencedToleranceTableNumber", None)
+    setattr(plan, f"{prefix}BeamSequence", beams)
     if tables:
-        setattr(dataset, f"{prefix}ToleranceTableSequence", list(tables.values()))
-    save(dataset, path)
+        setattr(plan, f"{prefix}ToleranceTableSequence", list(tables.values()))
 
 
 def _beam(number: int, beam: Beam, points: list[Dataset]) -> Dataset:

@@ -28,13 +28,27 @@ def delivered(plan: Plan, machine: Machine) -> list[Field | Scan]:
     return parts
 
 
-def _parts(beam: Beam, machine: Machine, fractions: int | None) -> list[Field | Scan]:
-    if beam.meterset == 0:
-        return []
+def _check_computable(beam: Beam) -> None:
     units = ("MU", "NP") if isinstance(beam, ProtonBeam) else ("MU",)
     if beam.unmodelled or beam.meterset_unit not in units:
         what = " and ".join(beam.unmodelled) or f"a meterset in {beam.meterset_unit}"
         raise InputError(f'The beam "{beam.name}" has {what}, which Leeway does not model. Use a plan without that.')
+    if not beam.has_isocenter:
+        raise InputError(
+            f'The beam "{beam.name}" has no isocentre, so its dose cannot be placed in the patient. '
+            "Export the plan with its IsocenterPosition."
+        )
+    if beam.faults:
+        raise InputError(
+            f'The beam "{beam.name}" has {" and ".join(beam.faults)}, so its dose cannot be known. '
+            "Compute the plan's dose in the planning system, and export it again."
+        )
+
+
+def _parts(beam: Beam, machine: Machine, fractions: int | None) -> list[Field | Scan]:
+    if beam.meterset == 0:
+        return []
+    _check_computable(beam)
     if fractions is None:
         raise InputError(f'The plan gives the beam "{beam.name}" no number of fractions. Export it with one.')
     if isinstance(beam, PhotonBeam) and isinstance(machine, PhotonMachine):

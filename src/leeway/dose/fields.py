@@ -2,23 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 from math import ceil
 
 import numpy as np
 
-from leeway.machines.photon import PhotonMachine, equivalent_square_mm
+from leeway.machines.photon import Collimators, PhotonMachine, equivalent_square_mm
 from leeway.model.arrays import Floats, vector
 from leeway.model.geometry import BeamGeometry
-from leeway.model.plan import PhotonBeam, Segment
+from leeway.model.plan import Motion, PhotonBeam, Segment, open_between_mm
 
 CELL_MM = 1.0
 ARC_STEP_DEG = 4.0
 _JAW_STEP_MM = 2.0
+_GAP_SLACK_MM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """MU over the whole course (w, u), on cells of 1 mm between the edges. `side_mm` is the jaws' equivalent square."""
+    """MU over the whole course (w, u), on cells of 1 mm between the edges. `side_mm` is its equivalent square."""
 
     geometry: BeamGeometry
     w_edges_mm: Floats
@@ -29,7 +31,7 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A part of a segment in which only the leaves move noticeably."""
+    """A part of a segment in which only the leaves move noticeably, from and to arrays (layer, bank, pair)."""
 
     meterset: float
     pose: Floats
@@ -52,8 +54,14 @@ def _pose(geometry: BeamGeometry) -> Floats:
     return np.array([*geometry.isocenter_mm, geometry.gantry_deg, geometry.collimator_deg, geometry.couch_deg])
 
 
+def _layers_mm(opening: Segment | Motion) -> Floats | None:
+    if opening.leaf_layers_mm is not None or opening.leaves_mm is None:
+        return opening.leaf_layers_mm
+    return opening.leaves_mm[None]
+
+
 def _pieces(segment: Segment, geometry: BeamGeometry) -> Iterator[_Piece]:
-    motion, jaws_mm, leaves_mm = segment.motion, np.array(segment.jaws_mm, float), segment.leaves_mm
+    motion, jaws_mm, leaves_mm = segment.motion, np.array(segment.jaws_mm, float), _layers_mm(segment)
     if motion is None:
         yield _Piece(segment.meterset, _pose(geometry), jaws_mm, None if leaves_mm is None else (leaves_mm, leaves_mm))
         return
@@ -62,7 +70,7 @@ def _pieces(segment: Segment, geometry: BeamGeometry) -> Iterator[_Piece]:
     for index in range(count):
         middle, ends = (index + 0.5) / count, None
         if leaves_mm is not None:
-            travel_mm = 0.0 if motion.leaves_mm is None else motion.leaves_mm - leaves_mm
+            travel_mm = 0.0 if (last_mm := _layers_mm(motion)) is None else last_mm - leaves_mm
             ends = leaves_mm + travel_mm * index / count, leaves_mm + travel_mm * (index + 1) / count
         yield _Piece(segment.meterset / count, pose + middle * swing, jaws_mm + middle * jaw_travel_mm, ends)
 
@@ -73,24 +81,59 @@ def _field(pieces: list[_Piece], beam: PhotonBeam, machine: PhotonMachine, fract
         CELL_MM * np.arange(np.floor(mm.min() / CELL_MM), np.ceil(mm.max() / CELL_MM) + 1)
         for mm in np.hsplit(jaws_mm, 2)
     )
-    leakage, offset_mm = machine.collimators.leaf_transmission, machine.collimators.leaf_offset_mm
-    passed: Floats
+    bounds_mm = np.array([_field_bounds_mm(piece, beam, machine.collimators) for piece in pieces])
     fluence_mu = np.zeros((len(w_edges_mm) - 1, len(u_edges_mm) - 1))
-    for piece in pieces:
-        x1, x2, y1, y2 = piece.jaws_mm
-        passed = np.outer(_between(w_edges_mm, y1, y2), _between(u_edges_mm, x1, x2))
-        if piece.leaves_mm is not None and beam.leaf_edges_mm is not None:
-            rows_mm = np.clip(beam.leaf_edges_mm, y1, y2)
-            opened = _swept(u_edges_mm, piece.leaves_mm, offset_mm, (x1, x2))
-            passed = leakage * passed + (1 - leakage) * _between(w_edges_mm, rows_mm[:-1], rows_mm[1:]).T @ opened
-        fluence_mu += piece.meterset * machine.output(equivalent_square_mm((x1, x2, y1, y2))) * passed
+    for piece, rectangle_mm in zip(pieces, bounds_mm, strict=True):
+        passed = _passed(piece, beam, machine.collimators, w_edges_mm, u_edges_mm)
+        fluence_mu += piece.meterset * machine.output(equivalent_square_mm(tuple(rectangle_mm))) * passed
     radius_mm = np.hypot(w_edges_mm[:-1, None] + CELL_MM / 2, u_edges_mm[:-1] + CELL_MM / 2)
     pose = np.average([piece.pose for piece in pieces], axis=0, weights=metersets) if beam.is_arc else pieces[0].pose
     geometry = replace(
         beam.geometry, isocenter_mm=vector(pose[:3]), gantry_deg=pose[3], collimator_deg=pose[4], couch_deg=pose[5]
     )
-    side_mm = equivalent_square_mm(tuple(np.average(jaws_mm, axis=0, weights=metersets)))
+    side_mm = equivalent_square_mm(tuple(np.average(bounds_mm, axis=0, weights=metersets)))
     return Field(geometry, w_edges_mm, u_edges_mm, fractions * fluence_mu * machine.off_axis(radius_mm), side_mm)
+
+
+def _field_bounds_mm(piece: _Piece, beam: PhotonBeam, collimators: Collimators) -> Floats:
+    """(X1, X2, Y1, Y2) of the rectangle that sets the output factor and the electron contamination.
+
+    That is the jaws' opening. Along an axis with no jaws, the leaves take their place: the rectangle ends at the
+    outermost open ones, which is where planning systems put the virtual jaws of such a machine.
+    """
+    if all(beam.has_jaws) or piece.leaves_mm is None or beam.leaf_edges_mm is None:
+        return piece.jaws_mm
+    x1_mm, x2_mm = np.clip(open_between_mm(np.mean(piece.leaves_mm, axis=0)), *piece.jaws_mm[:2])
+    rows_mm = np.clip(beam.leaf_edges_mm, *piece.jaws_mm[2:])
+    gaps_mm = np.where(np.diff(rows_mm) > 0, x2_mm - x1_mm, -np.inf)
+    # Closed pairs are parked at the least gap. If none is wider, the widest stand for the field.
+    is_open = (gaps_mm > collimators.min_leaf_gap_mm + _GAP_SLACK_MM) | (gaps_mm == gaps_mm.max())
+    outline_mm = x1_mm[is_open].min(), x2_mm[is_open].max(), rows_mm[:-1][is_open].min(), rows_mm[1:][is_open].max()
+    return np.where(np.repeat(beam.has_jaws, 2), piece.jaws_mm, outline_mm)
+
+
+def _passed(
+    piece: _Piece, beam: PhotonBeam, collimators: Collimators, w_edges_mm: Floats, u_edges_mm: Floats
+) -> Floats:
+    """The share of the fluence (w, u) that passes jaws and leaves.
+
+    At each point and moment, a layer passes t + (1 - t) open. The product over the layers is multiplied out, to one
+    term for each set of layers that are all open, since a product of averages over a cell or a sweep would be wrong.
+    """
+    x1, x2, y1, y2 = piece.jaws_mm
+    within_jaws = np.outer(_between(w_edges_mm, y1, y2), _between(u_edges_mm, x1, x2))
+    if piece.leaves_mm is None or beam.leaf_edges_mm is None:
+        return within_jaws
+    (start_mm, end_mm), leakage = piece.leaves_mm, collimators.leaf_transmission
+    rows_mm, layers = np.clip(beam.leaf_edges_mm, y1, y2), len(start_mm)
+    opened = sum(
+        (1 - leakage) ** count
+        * leakage ** (layers - count)
+        * _swept(u_edges_mm, (start_mm[list(chosen)], end_mm[list(chosen)]), collimators.leaf_offset_mm, (x1, x2))
+        for count in range(1, layers + 1)
+        for chosen in combinations(range(layers), count)
+    )
+    return leakage**layers * within_jaws + _between(w_edges_mm, rows_mm[:-1], rows_mm[1:]).T @ opened
 
 
 def _between(edges_mm: Floats, low_mm: Floats | float, high_mm: Floats | float) -> Floats:
@@ -102,8 +145,8 @@ def _between(edges_mm: Floats, low_mm: Floats | float, high_mm: Floats | float) 
 def _swept(
     edges_mm: Floats, leaves_mm: tuple[Floats, Floats], offset_mm: float, jaws_mm: tuple[float, float]
 ) -> Floats:
-    """The share of the time that each cell is open, with the leaves at a steady speed, in steps of one cell."""
+    """The share of the time that all layers leave each cell open, at a steady speed, in steps of one cell."""
     start_mm, travel_mm = leaves_mm[0] + np.array([[-offset_mm], [offset_mm]]), leaves_mm[1] - leaves_mm[0]
     steps = int(np.clip(ceil(np.abs(travel_mm).max() / CELL_MM), 1, 400))
-    moments = (np.clip(start_mm + travel_mm * (step + 0.5) / steps, *jaws_mm) for step in range(steps))
+    moments = (np.clip(open_between_mm(start_mm + travel_mm * (step + 0.5) / steps), *jaws_mm) for step in range(steps))
     return sum((_between(edges_mm, *tips_mm) for tips_mm in moments), np.zeros(1)) / steps

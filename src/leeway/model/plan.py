@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from leeway.model.arrays import Floats, Vector
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
@@ -16,6 +18,7 @@ class Motion:
     end: BeamGeometry
     jaws_mm: tuple[float, float, float, float]
     leaves_mm: Floats | None
+    leaf_layers_mm: Floats | None = None
 
     def shifted(self, shift_mm: Vector) -> "Motion":
         return replace(self, start=self.start.shifted(shift_mm), end=self.end.shifted(shift_mm))
@@ -23,12 +26,21 @@ class Motion:
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """One opening. `jaws_mm` is (X1, X2, Y1, Y2); `leaves_mm` has rows X1 and X2 and a column per leaf pair."""
+    """One opening. `jaws_mm` is (X1, X2, Y1, Y2); `leaves_mm` has rows X1 and X2 and a column per leaf pair.
+
+    An MLC of several layers has such an array for each in `leaf_layers_mm`, and `leaves_mm` is what all leave open.
+    """
 
     meterset: float
     jaws_mm: tuple[float, float, float, float]
     leaves_mm: Floats | None = None
     motion: Motion | None = None
+    leaf_layers_mm: Floats | None = None
+
+
+def open_between_mm(leaf_layers_mm: Floats) -> Floats:
+    """The leaves of one MLC that opens only where all of these layers do."""
+    return np.array([leaf_layers_mm[:, 0].max(axis=0), leaf_layers_mm[:, 1].min(axis=0)])
 
 
 @dataclass(frozen=True)
@@ -53,8 +65,11 @@ class Layer:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Beam:
-    """What every beam has. `unmodelled` names whatever in it the dose engine would get wrong.
+    """What every beam has.
 
+    Two lists complete "The beam has ...", and either keeps its dose from being computed: `unmodelled` names equipment
+    and techniques that the engines lack, and `faults` what its file leaves out or contradicts.
+    Without `has_isocenter`, the isocentre in `geometry` means nothing.
     `fractions` is set where the beam is given another number of times than its plan says.
     `tolerance_table` is a number in the RTPLAN that the beam came from.
     """
@@ -67,7 +82,13 @@ class Beam:
     fractions: int | None = None
     is_arc: bool = False
     tolerance_table: float | None = None
+    has_isocenter: bool = True
     unmodelled: tuple[str, ...] = ()
+    faults: tuple[str, ...] = ()
+
+    @property
+    def refusals(self) -> tuple[str, ...]:
+        return (*self.unmodelled, *self.faults, *(() if self.has_isocenter else ("no isocentre",)))
 
     @property
     def delivered_meterset(self) -> float:
@@ -80,8 +101,15 @@ class Beam:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PhotonBeam(Beam):
+    """`has_jaws` is for X and Y. Where the machine has none, the segments' jaws stand wide open.
+
+    With several `mlc_layers`, `leaf_edges_mm` holds the boundaries of them all, and is no real MLC's.
+    """
+
     energy_mv: float | None = None
     sad_mm: float | None = None
+    has_jaws: tuple[bool, bool] = (True, True)
+    mlc_layers: int = 1
     leaf_edges_mm: Floats | None = None
     mlc_distance_mm: float | None = None
     jaw_distances_mm: tuple[float, float] | None = None

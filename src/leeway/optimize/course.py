@@ -1,6 +1,5 @@
 """What is settled before optimizing: the beams' directions, the machine, and what the fields must cover."""
 
-import re
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -10,7 +9,7 @@ from leeway.anatomy.patient import Patient
 from leeway.anatomy.voxels import pieces_of, surface_points_mm
 from leeway.machines.file import Machine
 from leeway.machines.photon import PhotonMachine
-from leeway.model.arrays import Floats, vector
+from leeway.model.arrays import Floats, Vector, vector
 from leeway.model.choices import Modality
 from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
@@ -53,11 +52,16 @@ def arrange_course(
     if given and not given.beams:
         warnings.append("The RTPLAN has no treatment beams, and is ignored.")
         given = None
+    if given:
+        given = replace(given, beams=_placed(_treating(given.beams, warnings), patient, warnings))
     fractions = given.fractions if given and given.fractions else protocol.fractions
     if given and not given.fractions:
         warnings.append(f"The RTPLAN gives no single number of fractions, so the protocol's {fractions} are used.")
     elif fractions != protocol.fractions:
-        warnings.append(f"The RTPLAN's {fractions} fractions are used, not the protocol's {protocol.fractions}.")
+        warnings.append(
+            f"The RTPLAN's {fractions} fractions are used, not the protocol's {protocol.fractions}. "
+            "Set another number with --fractions N."
+        )
     if given and given.modality is modality and not any(beam.is_arc for beam in given.beams):
         beams = tuple(_adopted(beam, machine, warnings) for beam in _distinct(given.beams))
         if sorted(beam.geometry.gantry_deg % 360 for beam in beams) != sorted(angles_deg):
@@ -65,13 +69,8 @@ def arrange_course(
                 f"The RTPLAN's {len(beams)} beam directions are used, not the protocol's {len(angles_deg)}."
             )
     else:
-        targets = patient.targets
-        centre_mm = np.average(
-            [t.solid.centroid_mm for t in targets], axis=0, weights=[t.solid.volume_cc for t in targets]
-        )
-        isocenter_mm = vector(centre_mm.round(1))
+        isocenter_mm = given.beams[0].geometry.isocenter_mm if given else _default_isocenter_mm(patient)
         if given:
-            isocenter_mm = given.beams[0].geometry.isocenter_mm
             reason = "arcs" if given.modality is modality else f"{given.modality} beams"
             warnings.append(f"The RTPLAN has {reason}. Its isocentre is kept, with the protocol's {modality} beams.")
         geometries = [BeamGeometry(isocenter_mm, angle, patient_position=position) for angle in angles_deg]
@@ -80,6 +79,38 @@ def arrange_course(
             like = given.beams[0]
             beams = tuple(_adopted(replace(like, name=b.name, geometry=b.geometry), machine, warnings) for b in beams)
     return Course(machine, beams, fractions, protocol.beams, protocol.prescription_gy)
+
+
+def _default_isocenter_mm(patient: Patient) -> Vector:
+    targets = [target.solid for target in patient.targets]
+    return vector(np.average([t.centroid_mm for t in targets], axis=0, weights=[t.volume_cc for t in targets]).round(1))
+
+
+def _treating(beams: tuple[Beam, ...], warnings: list[str]) -> tuple[Beam, ...]:
+    """Beside beams that have a meterset, one that has none was no part of the treatment."""
+    treating = tuple(beam for beam in beams if beam.meterset) or beams
+    warnings += [f'The RTPLAN\'s beam "{b.name}" has no meterset, and is left out.' for b in beams if b not in treating]
+    return treating
+
+
+def _placed(beams: tuple[Beam, ...], patient: Patient, warnings: list[str]) -> tuple[Beam, ...]:
+    """A beam without an isocentre gets that of the first beam with one, or else the default."""
+    lacking = [beam for beam in beams if not beam.has_isocenter]
+    if not lacking:
+        return beams
+    if placed := next((beam for beam in beams if beam.has_isocenter), None):
+        isocenter_mm, names = placed.geometry.isocenter_mm, ", ".join(f'"{beam.name}"' for beam in lacking)
+        warnings.append(f'The RTPLAN gives no isocentre for {names}, so that of "{placed.name}" is used.')
+    else:
+        isocenter_mm = _default_isocenter_mm(patient)
+        place = ", ".join(f"{mm + 0.0:g}" for mm in isocenter_mm)
+        warnings.append(f"The RTPLAN gives no isocentre, so the targets' centre of mass is used: ({place}) mm.")
+    return tuple(
+        beam
+        if beam.has_isocenter
+        else replace(beam, geometry=replace(beam.geometry, isocenter_mm=isocenter_mm), has_isocenter=True)
+        for beam in beams
+    )
 
 
 def _each_once(angles_deg: tuple[float, ...]) -> list[float]:
@@ -113,19 +144,22 @@ def _adopted(given: Beam, machine: Machine, warnings: list[str]) -> Beam:
     """Keep the direction, and the machine name, leaves and tolerances that the planning system looks for."""
     beam = replace(_empty_beam(given.name, given.geometry, machine), tolerance_table=given.tolerance_table)
     notes = []
-    if given.machine_name and given.machine_name != machine.name:
-        beam = replace(beam, machine_name=given.machine_name)
-        notes.append(f'The plan keeps the machine name "{given.machine_name}", but its dose is that of {machine.name}.')
-    if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam):
-        if given.leaf_edges_mm is not None:
+    if isinstance(given, PhotonBeam) and given.mlc_layers > 1:
+        notes.append(
+            f"The RTPLAN's machine has an MLC of {given.mlc_layers} layers, which Leeway cannot plan for. The new plan "
+            f"has the name and the single MLC of {machine.name}, and the RTPLAN's machine cannot deliver it."
+        )
+    else:
+        if given.machine_name and given.machine_name != machine.name:
+            beam = replace(beam, machine_name=given.machine_name)
+            notes.append(
+                f'The plan keeps the machine name "{given.machine_name}", but its dose is that of {machine.name}.'
+            )
+        if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam) and given.leaf_edges_mm is not None:
             beam = replace(beam, leaf_edges_mm=given.leaf_edges_mm)
-        if given.energy_mv not in (None, beam.energy_mv):
-            notes.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
-    notes += [
-        f"The RTPLAN has {what}; the new plan does not."
-        for what in given.unmodelled
-        if not re.search("meterset|positions|no collimators|control points|gantry that|arc$", what)
-    ]
+    if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam) and given.energy_mv not in (None, beam.energy_mv):
+        notes.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
+    notes += [f"The RTPLAN has {what}; the new plan does not." for what in given.unmodelled]
     warnings += [note for note in notes if note not in warnings]
     return beam
 

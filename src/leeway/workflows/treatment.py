@@ -14,7 +14,7 @@ from leeway.machines.proton import ProtonMachine
 from leeway.model.case import Case
 from leeway.model.errors import InputError
 from leeway.model.grid import Volume
-from leeway.model.plan import Beam
+from leeway.model.plan import Beam, PhotonBeam
 from leeway.model.protocol import BODY, Protocol, Role
 from leeway.protocols.matching import match_roles
 from leeway.workflows.study import calibration_of
@@ -32,6 +32,10 @@ def machine_for(treatment: Treatment, chosen: Machine | None, warnings: list[str
     delivered(treatment.plan, machine)
     for name in sorted({beam.machine_name for beam in treatment.plan.beams} - {machine.name}):
         warnings.append(f'The plan is for the machine "{name}", but the dose is that of the beam model {machine.name}.')
+    if isinstance(machine, PhotonMachine) and any(
+        isinstance(beam, PhotonBeam) and beam.energy_mv is None for beam in treatment.plan.beams
+    ):
+        warnings.append(f"The plan gives a beam no energy. The beam model's {machine.energy_mv:g} MV is assumed.")
     return machine
 
 

@@ -1,0 +1,68 @@
+"""Which beams of a plan treat the patient, with what meterset and how often."""
+
+from typing import NamedTuple
+
+from pydicom import Dataset
+
+from leeway.dicom.elements import DamageError, by_number, items, optional_number, text
+
+_TREATING = ("TREATMENT", "CONTINUATION", "")
+_MOST_FRACTIONS = 1000
+
+
+class Use(NamedTuple):
+    """A beam in one fraction group. A plan without a fraction scheme has neither group nor meterset."""
+
+    number: float
+    beam: Dataset
+    group: Dataset | None = None
+    meterset: float | None = None
+
+
+def is_ion_plan(plan: Dataset) -> bool:
+    if items(plan, "BeamSequence") and items(plan, "IonBeamSequence"):
+        raise DamageError("it has both a BeamSequence and an IonBeamSequence")
+    return "IonBeamSequence" in plan and not items(plan, "BeamSequence")
+
+
+def beams_keyword(plan: Dataset) -> str:
+    return "IonBeamSequence" if is_ion_plan(plan) else "BeamSequence"
+
+
+def fractions_of(group: Dataset) -> int | None:
+    count = optional_number(group, "NumberOfFractionsPlanned")
+    if count and count > _MOST_FRACTIONS:
+        raise DamageError(f"NumberOfFractionsPlanned is {count:g}")
+    return int(count) if count and count >= 1 else None
+
+
+def treatment_uses(plan: Dataset, file_name: str, warnings: list[str]) -> list[Use]:
+    """In the order of the beams. Those of no meterset are setup fields, unless no beam has one yet."""
+    beams = by_number(items(plan, beams_keyword(plan)), "BeamNumber")
+    prescribed: dict[float, list[Use]] = {}
+    for group in items(plan, "FractionGroupSequence"):
+        for number, reference in by_number(items(group, "ReferencedBeamSequence"), "ReferencedBeamNumber").items():
+            if number not in beams:
+                raise DamageError(f"it prescribes beam {number:g}, which it does not hold")
+            use = Use(number, beams[number], group, optional_number(reference, "BeamMeterset"))
+            prescribed.setdefault(number, []).append(use)
+    is_optimized = any(use.meterset and _treats(use.beam) for uses in prescribed.values() for use in uses)
+    treating = []
+    for number, beam in beams.items():
+        uses, reason = prescribed.get(number, [] if prescribed else [Use(number, beam)]), None
+        if not _treats(beam):
+            if meterset := max((use.meterset or 0 for use in uses), default=0):
+                reason = f"has a meterset of {meterset:g}, but is of the type {text(beam, 'TreatmentDeliveryType')}"
+        elif not uses:
+            reason = "is in no fraction group"
+        elif given := [use for use in uses if use.meterset != 0 or not is_optimized]:
+            treating += given
+        else:
+            reason = "has a meterset of 0, as setup fields do"
+        if reason:
+            warnings.append(f'Beam {number:g} of "{file_name}" {reason}, and is left out.')
+    return treating
+
+
+def _treats(beam: Dataset) -> bool:
+    return text(beam, "TreatmentDeliveryType").upper() in _TREATING
