@@ -18,6 +18,7 @@ from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.files import scan
 from leeway.dicom.header import Instance, Source, item
 from leeway.dicom.plan_attributes import TABLE, Class
+from leeway.dicom.read_case import read_treatment
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_plan import write_plan
 from leeway.dose.beams import delivered
@@ -30,7 +31,8 @@ from leeway.model.plan import PhotonBeam, Plan, Segment
 from leeway.optimize.course import arrange_course
 from leeway.protocols.file import load_protocol
 from leeway.protocols.matching import match_roles
-from phantoms import SMALL_PROTOCOL, ball, edit, open_field, small_case, water
+from leeway.workflows.treatment import machine_for
+from phantoms import SMALL_PROTOCOL, ball, edit, open_field, small_case, water, with_plan
 
 LINAC, PROTONS = load_machine("generic-6mv"), load_machine("generic-proton")
 LEAKAGE = LINAC.collimators.leaf_transmission
@@ -255,6 +257,12 @@ def test_what_is_harmless_leaves_the_dose_as_it_is(beam, changes, warning, writt
     assert np.array_equal(metersets_of(changed), metersets_of(plain))
     assert changed.geometry == plain.geometry
     assert [warning in found for found in warnings] == ([True] if warning else [])
+
+
+def test_an_energy_that_is_assumed_is_said(tmp_path):
+    warnings, case = [], with_plan([replace(PHOTON, energy_mv=None, machine_name=LINAC.name)], tmp_path)
+    machine_for(read_treatment(case, False, []), None, warnings)
+    assert warnings == ["The plan gives a beam no energy. The beam model's 6 MV is assumed."]
 
 
 def test_a_couch_may_travel_if_the_isocentre_follows(written):
