@@ -64,10 +64,19 @@ def proton(
 
 
 def _report(comparisons: "list[Comparison]", target: "Target", notes: list[str]) -> None:
-    rows = []
-    for found in comparisons:
-        gaps = 100 * abs(found.model - found.data) / found.data.max()
-        rows.append([found.title, found.label, f"{gaps.mean():.1f} %", f"{gaps.max():.1f} %"])
-    print_table(["Data", "", "Mean difference (% of maximum)", "Largest"], rows, text_columns=(0, 1))
+    rows = [
+        [found.title, found.label, "fitted" if found.is_fitted else "checked", *_differences(found)]
+        for found in comparisons
+        if len(found.differences)
+    ]
+    if rows:
+        print_table(["Data", "", "Use", "Mean difference", "Largest"], rows, text_columns=(0, 1, 2))
+    if any(row[-1].endswith("%") for row in rows):
+        print_line("Percentages are of each curve's maximum.")
     print_warnings(notes, "Note")
     print_line(f"Wrote {target.path}. Look at {target.plot_path} before you use it.")
+
+
+def _differences(found: "Comparison") -> list[str]:
+    scale, unit = (1.0, found.unit) if found.unit else (100 / found.data.max(), "%")
+    return [f"{scale * gap:.2f} {unit}" for gap in (found.differences.mean(), found.differences.max())]

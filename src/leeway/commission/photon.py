@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 from scipy.special import ndtr
 
+from leeway.commission.photon_checks import comparisons
 from leeway.commission.photon_data import (
     REFERENCE_DEPTH_MM,
     REFERENCE_SIDE_MM,
@@ -18,7 +19,7 @@ from leeway.commission.photon_data import (
     PhotonData,
     Profile,
 )
-from leeway.commission.tank import in_tank, square_field
+from leeway.commission.tank import depth_dose_like, in_tank, profile_like, square_field
 from leeway.dose.collapsed_cone import CELL_MM
 from leeway.dose.fields import fields_of
 from leeway.machines.photon import Collimators, Cones, Curve, Head, Kernel, PhotonMachine, Spectrum
@@ -64,9 +65,8 @@ def commission_photon(data: PhotonData, linac: Linac) -> tuple[PhotonMachine, li
     chosen = {min(data.depth_doses, key=lambda scan: abs(scan.side_mm - side)) for side in _FITTED_SIDES_MM}
     depth_doses = [scan for scan in data.depth_doses if scan in chosen]
     profiles = sorted(data.profiles, key=lambda scan: abs(scan.side_mm - 100) + abs(scan.depth_mm - 100))[:4]
-    off_axis = data.off_axis[::3] or [
-        _inner_part(scan) for scan in data.profiles if scan.side_mm == max(p.side_mm for p in data.profiles)
-    ]
+    widest = [scan for scan in data.profiles if scan.side_mm == max(p.side_mm for p in data.profiles)]
+    off_axis = data.off_axis[::3] or [_inner_part(scan) for scan in widest]
     _, start, low, high, plausible = (np.array(column) for column in zip(*_PARAMETERS, strict=True))
     factors: Floats = np.ones(len(_OFF_AXIS_MM))
     values = start
@@ -88,7 +88,7 @@ def commission_photon(data: PhotonData, linac: Linac) -> tuple[PhotonMachine, li
     factors = _off_axis_factors(_machine(values, factors, linac), off_axis)
     machine = _with_output(_machine(values, factors, linac), data.outputs, linac.gy_per_mu)
     machine = machine.model_copy(update={"kernel": _fast_kernel(machine)})
-    return machine, _comparisons(machine, data, depth_doses)
+    return machine, comparisons(machine, data, {*depth_doses, *profiles, *(data.off_axis[::3] or widest)})
 
 
 def _machine(values: Floats, off_axis: Floats, linac: Linac) -> PhotonMachine:
@@ -158,33 +158,23 @@ def _cell_mm(side_mm: float) -> float:
     return max(CELL_MM, side_mm / 100)
 
 
-def _depth_dose(machine: PhotonMachine, scan: DepthDose, quick: bool = False) -> Floats:
-    depths_mm = np.append(scan.depth_mm, REFERENCE_DEPTH_MM)
-    dose = in_tank(machine, scan.side_mm, scan.ssd_mm, 0.0, depths_mm, _cell_mm(scan.side_mm) if quick else CELL_MM)
-    return dose[:-1] / dose[-1]
-
-
-def _profile(machine: PhotonMachine, scan: Profile, cell_mm: float = CELL_MM) -> Floats:
-    dose = in_tank(machine, scan.side_mm, scan.ssd_mm, np.append(scan.position_mm, 0), scan.depth_mm, cell_mm)
-    return dose[:-1] / dose[-1]
-
-
 def _profiles(machine: PhotonMachine, scans: list[Profile]) -> list[Floats]:
     def roughly(scan: Profile) -> Floats:
-        return _profile(machine, scan, 3 * _cell_mm(scan.side_mm) if scan.side_mm > 200 else CELL_MM)
+        return profile_like(machine, scan, 3 * _cell_mm(scan.side_mm) if scan.side_mm > 200 else CELL_MM)
 
     return list(side_by_side(roughly, scans))
 
 
 def _depth_dose_gaps(machine: PhotonMachine, scan: DepthDose) -> Floats:
     """The build-up counts for less."""
-    return (_depth_dose(machine, scan, quick=True) / scan.dose - 1) * np.minimum(scan.depth_mm / 15, 1) ** 2
+    dose = depth_dose_like(machine, scan, _cell_mm(scan.side_mm))
+    return (dose / scan.dose - 1) * np.minimum(scan.depth_mm / 15, 1) ** 2
 
 
 def _profile_gaps(machine: PhotonMachine, scan: Profile) -> Floats:
     """Steep parts count for less, so that a jaw's calibration does not pass for a wide source."""
     slope_per_mm = np.gradient(scan.dose, scan.position_mm)
-    return (_profile(machine, scan) - scan.dose) / np.hypot(1, 30 * slope_per_mm)
+    return (profile_like(machine, scan) - scan.dose) / np.hypot(1, 30 * slope_per_mm)
 
 
 def _inner_part(scan: Profile) -> Profile:
@@ -242,28 +232,3 @@ def _fast_kernel(machine: PhotonMachine) -> Kernel:
         shapes.append((along_u * along_w).sum(axis=2))
     sizes = np.array([nnls(np.vstack(shapes), at_depth)[0] for at_depth in np.hstack(doses)])
     return Kernel(sigma_mm=tuple(sigmas_mm), depth_mm=tuple(_KERNEL_DEPTHS_MM), gy_per_mu=tuple(map(tuple, sizes.T)))
-
-
-def _comparisons(machine: PhotonMachine, data: PhotonData, depth_doses: list[DepthDose]) -> list[Comparison]:
-    found = [
-        Comparison(
-            "Depth dose, relative to 10 cm",
-            "Depth (mm)",
-            f"{s.side_mm / 10:g} cm",
-            s.depth_mm,
-            s.dose,
-            _depth_dose(machine, s),
-        )
-        for s in depth_doses
-    ]
-    for title, scans in (("Profiles", data.profiles[:8]), ("Off-axis ratios", data.off_axis[::3])):
-        for scan in scans:
-            label = f"{scan.side_mm / 10:g} cm, {scan.depth_mm / 10:g} cm deep {scan.axis[:12]}".strip()
-            found.append(
-                Comparison(title, "Position (mm)", label, scan.position_mm, scan.dose, _profile(machine, scan))
-            )
-    sides_mm, outputs = np.array(sorted(data.outputs.items())).T
-    model = np.array([_at_reference_depth(machine, side) for side in sides_mm]) / _at_reference_depth(
-        machine, REFERENCE_SIDE_MM
-    )
-    return [*found, Comparison("Output factors", "Field side (mm)", "", sides_mm, outputs, model)]

@@ -46,6 +46,7 @@ class PhotonData:
     outputs: dict[float, float] = field(default_factory=dict)
     used: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def read_photon_data(folder: Path) -> PhotonData:
@@ -60,6 +61,7 @@ def read_photon_data(folder: Path) -> PhotonData:
         (data.used if reader else data.ignored).append(table.name)
         if reader:
             reader(table, data)
+            data.warnings += table.warnings()
     wanted = {
         "depth doses (depth_cm, and pdd_pct or pdd_fs10cm and so on)": data.depth_doses,
         "profiles (position_cm, dose_pct)": data.profiles,
@@ -137,6 +139,8 @@ def _read_depth_doses(table: CsvTable, data: PhotonData) -> None:
                 continue
             # The table with more columns has won. A second scan of a field only adds the build-up that it lacks.
             shallow = depths < earlier.depth_mm[0]
+            used = f"Only its first {earlier.depth_mm[0] / 10:g} cm are used" if shallow.any() else "It is not used"
+            data.warnings.append(f'"{table.name}" has a second depth dose of the {side_mm / 10:g} cm field. {used}.')
             joined = dose[shallow] * earlier.dose[0] / np.interp(earlier.depth_mm[0], depths, dose)
             both = DepthDose(
                 side_mm, ssd, np.append(depths[shallow], earlier.depth_mm), np.append(joined, earlier.dose)
@@ -177,4 +181,8 @@ def _read_outputs(table: CsvTable, data: PhotonData) -> None:
     sides_mm, factors = _curve(
         table, _mm(table, "field_cm", 1, 40), factors, REFERENCE_SIDE_MM, "list of output factors"
     )
+    if repeated := [f"{side / 10:g}" for side in sides_mm.tolist() if side in data.outputs]:
+        data.warnings.append(
+            f'"{table.name}" replaces the output factors of another table at {", ".join(repeated)} cm.'
+        )
     data.outputs |= dict(zip(sides_mm.tolist(), factors.tolist(), strict=True))

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from leeway.machines.proton import ProtonMachine, Source
+from leeway.machines.proton import Source
 from leeway.model.arrays import Floats
 from leeway.model.comparison import Comparison
-from leeway.model.csv_file import CsvTable, read_csv
+from leeway.model.csv_file import CsvTable
 from leeway.model.errors import InputError
 
 IN_WATER = tomllib.loads((Path(__file__).parent / "proton_water.toml").read_text(encoding="utf-8"))
@@ -22,6 +22,14 @@ _HEADINGS = {
     "correlation_x": "corr_x",
     "correlation_y": "corr_y",
 }
+# A column, its title, label and unit, and the difference that gets a warning: in that unit, and as a share.
+_CHECKED = (
+    ("range_mm", "Range", "", "mm", 1.0, 0.0),
+    ("range_spread_mm", "Range spread", "", "mm", 0.3, 0.0),
+    ("sigma_x_mm", "Spot sigma at the isocentre", "x", "mm", 0.0, 0.1),
+    ("sigma_y_mm", "Spot sigma at the isocentre", "y", "mm", 0.0, 0.1),
+    ("protons_per_mu", "Protons per MU", "", "", 0.0, 0.02),
+)
 
 
 def range_mm(energy_mev: Floats) -> Floats:
@@ -32,8 +40,7 @@ def range_per_mev(energy_mev: Floats) -> Floats:
     return range_mm(energy_mev) * _LOG_RANGE.deriv()(np.log(energy_mev / 100)) / energy_mev
 
 
-def read_source(path: Path, upstream_mm: float | None, warnings: list[str]) -> Source:
-    table = read_csv(path)
+def read_source(table: CsvTable, upstream_mm: float | None, warnings: list[str]) -> Source:
     nominal_mev = _column(table, "nominal_energy_mev", 30, 330)
     if len(np.unique(nominal_mev)) < max(len(nominal_mev), 2):
         raise InputError(f'"{table.name}" needs two or more energies, each once. Correct it.')
@@ -71,6 +78,7 @@ def read_source(path: Path, upstream_mm: float | None, warnings: list[str]) -> S
     order = np.argsort(nominal_mev)
     if (np.diff(mean_mev[order]) <= 0).any():
         raise InputError(f'In "{table.name}" the mean energy does not rise with the nominal one. Correct it.')
+    warnings += table.warnings()
     return Source(**{name: tuple(values[order]) for name, values in columns.items()})
 
 
@@ -81,20 +89,24 @@ def _column(table: CsvTable, heading: str, low: float, high: float) -> Floats:
     return values
 
 
-def comparisons(machine: ProtonMachine) -> list[Comparison]:
-    """The table against what the engines make of it: R80 from the Bragg curve, and the interpolated source."""
-    source, found = machine.source, []
-    energies_mev, depths_mm = np.array(source.energy_mev), np.arange(0, 1.1 * source.range_mm[-1] + 10, 0.1)
-    r80_mm = []
-    for energy_mev in energies_mev:
-        curve = machine.pencil_beam(energy_mev, depths_mm)[0].sum(axis=1)
-        r80_mm.append(depths_mm[np.flatnonzero(curve >= 0.8 * curve.max())[-1]])
-    found.append(
-        Comparison("R80 and range (mm)", "Energy (MeV)", "", energies_mev, np.array(source.range_mm), np.array(r80_mm))
-    )
-    sigmas_mm = np.sqrt(source.variances_mm2(energies_mev, np.zeros(1))[..., 0])
-    for label, given, model in zip("xy", (source.sigma_x_mm, source.sigma_y_mm), sigmas_mm, strict=True):
-        found.append(
-            Comparison("Spot sigma at the isocentre (mm)", "Energy (MeV)", label, energies_mev, np.array(given), model)
-        )
+def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[Comparison]:
+    """Each inner row against what the engines would interpolate without it. A typo or too wide a step shows in that."""
+    energies_mev, found = np.array(source.energy_mev), []
+    for column, title, label, unit, tolerance, share in _CHECKED:
+        given, model = np.array(getattr(source, column)), np.full(len(energies_mev), np.nan)
+        if not given.any() or (column == "protons_per_mu" and column not in table.headings):
+            continue
+        for row in range(1, len(given) - 1):
+            without = source.model_copy(update={"energy_mev": tuple(np.delete(energies_mev, row))})
+            model[row] = without.at(tuple(np.delete(given, row)), energies_mev[row])
+        heading = f"{title}{f' ({unit})' if unit else ''}, each left out"
+        found.append(Comparison(heading, "Energy (MeV)", label, energies_mev, given, model, unit=unit))
+        excess = np.nan_to_num(np.abs(model - given) / (tolerance + share * given))
+        if excess.max() > 1:
+            row = int(excess.argmax())
+            warnings.append(
+                f"{title}{f', {label}' if label else ''}: the table gives {f'{given[row]:.4g} {unit}'.strip()} at "
+                f"{energies_mev[row]:g} MeV, and its other rows give {model[row]:.4g}. "
+                "Look for a typo there or beside it, or add energies."
+            )
     return found

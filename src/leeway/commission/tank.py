@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from leeway.commission.photon_data import REFERENCE_DEPTH_MM, DepthDose, Profile
 from leeway.dose.collapsed_cone import CELL_MM, Media, field_dose_gy
 from leeway.dose.fields import fields_of
 from leeway.machines.photon import PhotonMachine
@@ -43,3 +44,13 @@ def in_tank(
     bounds_mm = np.array([positions_mm.min(axis=1), positions_mm.max(axis=1)])
     dose_gy = field_dose_gy(field, machine, Media(water_tank(), water_tank()), positions_mm, bounds_mm, cell_mm)
     return dose_gy.reshape(depth.shape).astype(float)
+
+
+def depth_dose_like(machine: PhotonMachine, scan: DepthDose, cell_mm: float = CELL_MM) -> Floats:
+    dose = in_tank(machine, scan.side_mm, scan.ssd_mm, 0.0, np.append(scan.depth_mm, REFERENCE_DEPTH_MM), cell_mm)
+    return dose[:-1] / dose[-1]
+
+
+def profile_like(machine: PhotonMachine, scan: Profile, cell_mm: float = CELL_MM) -> Floats:
+    dose = in_tank(machine, scan.side_mm, scan.ssd_mm, np.append(scan.position_mm, 0), scan.depth_mm, cell_mm)
+    return dose[:-1] / dose[-1]

@@ -1,13 +1,19 @@
-"""A model's curve beside the data that it was held to."""
+"""A model's curve beside the data that it is compared with."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from leeway.model.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Comparisons with one title share a plot."""
+    """Comparisons with one title share a plot.
+
+    `is_fitted` says that the model was made from this data, so that agreement proves little. Values without a `unit`
+    are relative. The model is NaN where it has nothing to say.
+    """
 
     title: str
     x_label: str
@@ -15,3 +21,9 @@ class Comparison:
     x: Floats
     data: Floats
     model: Floats
+    is_fitted: bool = False
+    unit: str = ""
+
+    @property
+    def differences(self) -> Floats:
+        return np.abs(self.model - self.data)[~np.isnan(self.model)]

@@ -54,6 +54,7 @@ def make_photon_machine(
 ) -> list[Comparison]:
     def fit() -> tuple[Machine, list[Comparison], str]:
         data = read_photon_data(folder)
+        notes.extend(data.warnings)
         if data.ignored:
             notes.append(f"Tables with other headings were not used: {', '.join(data.ignored)}.")
         collimators = Collimators(
@@ -66,12 +67,17 @@ def make_photon_machine(
             source_to_leaves_mm=510,
             source_to_jaws_mm=(400, 320),
         )
+        notes.append(
+            "The spectrum, scatter, source, head and off-axis profile were fitted to the scans marked fitted, so only "
+            "those marked checked test the model. The output factors are matched exactly; each inner one is checked "
+            "against the model without it. --gy-per-mu and the leaf options are taken as given."
+        )
         notes.append("The leaf widths and limits under [collimators] are typical ones, not fitted. Edit them to fit.")
         return *commission_photon(data, Linac(target.machine_name, energy_mv, gy_per_mu, collimators)), ", ".join(
             data.used
         )
 
-    return _write(fit, target, ("density_g_cm3", "density"))
+    return _write(fit, target, ("density_g_cm3", "density"), notes)
 
 
 def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, notes: list[str]) -> list[Comparison]:
@@ -79,26 +85,32 @@ def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, 
         path = table / "source.csv" if table.is_dir() else table
         settings = {"format": 1, "modality": "proton", "name": target.machine_name, "rbe": 1.1}
         geometry = {"sad_mm": (2000, 2560), "max_half_field_mm": (150, 200)}
-        source = proton.read_source(path, upstream_mm, notes)
+        rows = read_csv(path)
+        source = proton.read_source(rows, upstream_mm, notes)
+        comparisons = proton.comparisons(source, rows, notes)
         settings["min_spot_mu"] = float(f"{_FEWEST_PROTONS / np.median(source.protons_per_mu):.1g}")
         machine = ProtonMachine.model_validate({**settings, **geometry, "source": source, **proton.IN_WATER})
         notes.append(
-            "Nothing was fitted: the plot shows the source as read. Compare it with measured ranges and spots."
+            "Nothing was fitted, and no dose was checked. Each inner energy is only checked against the other rows, "
+            "which takes three. Compare the plot's ranges and spot sizes with your measurements."
         )
         notes.append(
             "sad_mm, max_half_field_mm and min_spot_mu are typical values, used for new plans. Edit them to fit."
         )
-        return machine, proton.comparisons(machine), path.name
+        return machine, comparisons, path.name
 
-    return _write(fit, target, ("rsp", "stopping_power"))
+    return _write(fit, target, ("rsp", "stopping_power"), notes)
 
 
 def _write(
-    fit: Callable[[], tuple[Machine, list[Comparison], str]], target: Target, curve_headings: tuple[str, str]
+    fit: Callable[[], tuple[Machine, list[Comparison], str]],
+    target: Target,
+    curve_headings: tuple[str, str],
+    notes: list[str],
 ) -> list[Comparison]:
     if target.path == target.plot_path or not 0 < len(target.machine_name) <= 16:
         raise InputError("Give -o a name that ends in .toml, and --name at most 16 characters.")
-    curve = None if target.ct_curve is None else _ct_curve(target.ct_curve, curve_headings)
+    curve = None if target.ct_curve is None else _ct_curve(target.ct_curve, curve_headings, notes)
     with (
         output_file(target.path, target.overwrite) as file,
         output_file(target.plot_path, target.overwrite) as plot,
@@ -113,7 +125,7 @@ def _write(
     return comparisons
 
 
-def _ct_curve(path: Path, headings: tuple[str, str]) -> CtCurve:
+def _ct_curve(path: Path, headings: tuple[str, str], notes: list[str]) -> CtCurve:
     table = read_csv(path)
     hu, values = table.numbers("hu"), table.numbers(headings[1] if headings[1] in table.headings else headings[0])
     order = np.argsort(hu)
@@ -127,4 +139,5 @@ def _ct_curve(path: Path, headings: tuple[str, str]) -> CtCurve:
         raise InputError(
             f'"{path}" must give about 1 at 0 HU, and about 0 at -1000 HU. Check its units and its offset.'
         )
+    notes += table.warnings()
     return curve
