@@ -4,10 +4,12 @@ PHYSICS := ../shared/data/physics
 MACHINES := src/leeway/machines/builtin
 PEER := .venv/pyradplan
 INSTALLED := .venv/.installed
+RUNNABLE := .venv/.runnable
+PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
 .PHONY: demo test lint install benchmark robustness fuzz validate machines stubs sample
 
-demo: $(INSTALLED)
+demo: $(RUNNABLE)
 	$(BIN)/leeway demo -o out/demo --overwrite
 
 test: $(INSTALLED)
@@ -47,11 +49,23 @@ stubs: $(INSTALLED)
 sample: $(INSTALLED)
 	$(BIN)/python -c "import pathlib, leeway.workflows.demo as demo; demo.write_sample(pathlib.Path('sample_dicom'))"
 
-$(INSTALLED): pyproject.toml constraints.txt
+define make_venv
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Leeway needs Python 3.11 or later. Try: make PYTHON=python3.12')"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[all,dev]"
+endef
+
+# Leeway itself installs from wheels. Only the extra for dose features compiles C, and the demo does without it.
+$(RUNNABLE): pyproject.toml constraints.txt
+	$(make_venv)
+	$(PIP_INSTALL) .
+	@$(PIP_INSTALL) ".[all]" >.venv/extras.log 2>&1 || echo "Installed without 'leeway features', which needs a C" \
+		"compiler; see .venv/extras.log. With a compiler, 'make install' adds it."
 	@touch $@
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(make_venv)
+	$(PIP_INSTALL) ".[all,dev]"
+	@touch $(RUNNABLE) $@
 
 $(PEER)/.installed:
 	$(PYTHON) -m venv $(PEER)

@@ -1,4 +1,14 @@
 # Build from the repository's root: docker build -f docker/Dockerfile -t leeway .
+
+# pyradiomics compiles C, so Leeway is installed where there is a compiler, and only the outcome is copied.
+# Both stages must have the same Python and the same Debian.
+FROM python:3.12-bookworm AS build
+WORKDIR /source
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY src ./src
+RUN python -m venv /opt/leeway \
+    && /opt/leeway/bin/pip install --no-cache-dir --constraint constraints.txt ".[all]"
+
 FROM python:3.12-slim-bookworm
 
 # numba's threads need OpenMP. Debian keeps only the newest build of a package, so a pinned one would soon vanish.
@@ -9,10 +19,8 @@ RUN apt-get update \
     && useradd --uid 10001 --create-home leeway \
     && install -d -o leeway -g leeway -m 700 /data
 
-WORKDIR /opt/leeway
-COPY pyproject.toml constraints.txt README.md LICENSE ./
-COPY src ./src
-RUN pip install --no-cache-dir --constraint constraints.txt ".[all]"
+COPY --from=build /opt/leeway /opt/leeway
+ENV PATH=/opt/leeway/bin:$PATH
 
 USER 10001
 WORKDIR /home/leeway
