@@ -1,9 +1,10 @@
 """An output folder that appears whole or not at all, and never at the cost of a file that Leeway did not write."""
 
+import itertools
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
@@ -11,6 +12,10 @@ from leeway.model.errors import InputError
 from leeway.model.result import COMPARISON_FILE, FEATURES_FILE, RESULT_FILE, STABILITY_FILE, Comparison, Result
 
 _LEFT_BY_FILE_MANAGERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+class _SetAsideError(InputError):
+    """A finished result could not take its place."""
 
 
 @contextmanager
@@ -21,13 +26,9 @@ def output_folder(out: Path, overwrite: bool) -> Iterator[Path]:
         out = out.resolve()
         _check_replaceable(out, shown, overwrite)
         made = [parent for parent in out.parents if not parent.exists()]
-        draft = out.with_name(f".leeway-partial-{secrets.token_hex(4)}")
-        draft.mkdir(parents=True)
-        try:
+        with _drafted(out, shown, lambda draft: _publish(draft, out, shown, overwrite)) as draft:
+            draft.mkdir(parents=True)
             yield draft
-            _publish(draft, out, shown, overwrite)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
     except OSError as cause:
         raise InputError(
             f'Cannot write "{shown}": {cause.strerror or cause}. Choose a folder that can be written and has room.'
@@ -36,6 +37,46 @@ def output_folder(out: Path, overwrite: bool) -> Iterator[Path]:
         for parent in made:
             with suppress(OSError):
                 parent.rmdir()  # only succeeds if nothing was published in it
+
+
+@contextmanager
+def _drafted(target: Path, shown: Path, publish: Callable[[Path], object]) -> Iterator[Path]:
+    """Yield a hidden name beside `target`. An unfinished draft is removed; a finished one never is."""
+    draft = target.with_name(f".leeway-partial-{secrets.token_hex(4)}")
+    try:
+        yield draft
+    except _SetAsideError as fault:  # of files that are written together, the first to be published has failed
+        raise _SetAsideError(f'{fault} What was to become "{shown}" is in "{_set_aside(draft, target)}".') from None
+    except BaseException:
+        _remove(draft)
+        raise
+    try:
+        publish(draft)
+    except InputError as refusal:
+        raise _SetAsideError(f'The result is in "{_set_aside(draft, target)}". {refusal}') from None
+    except OSError as cause:
+        raise _SetAsideError(
+            f'The result is in "{_set_aside(draft, target)}", since it could not become "{shown}": '
+            f"{cause.strerror or cause}. Close any program that has a file of either open, and rename it."
+        ) from None
+    except BaseException:
+        _set_aside(draft, target)
+        raise
+
+
+def _set_aside(path: Path, target: Path) -> Path:
+    """Give it a visible name like the target's, if it can be renamed at all. Returns where it is."""
+    names = (f"{target.stem[:50]}-{secrets.token_hex(2)}{target.suffix[:10]}" for _ in itertools.count())
+    aside = next(free for free in map(target.with_name, names) if not os.path.lexists(free))
+    with suppress(OSError):
+        return path.rename(aside)
+    return path
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
 
 
 def files_in(folder: Path) -> list[str]:
@@ -75,8 +116,7 @@ def _publish(draft: Path, out: Path, shown: Path, overwrite: bool) -> None:
     try:
         _check_replaceable(out, shown, overwrite)
     except InputError as refusal:
-        kept = draft.rename(out.with_name(f"{out.name[:200]}-{secrets.token_hex(2)}"))
-        raise InputError(f'The output folder changed during the run, so the result is in "{kept}". {refusal}') from None
+        raise InputError(f"The output folder changed during the run. {refusal}") from None
     if not out.exists():
         draft.rename(out)
         return
@@ -84,9 +124,15 @@ def _publish(draft: Path, out: Path, shown: Path, overwrite: bool) -> None:
     try:
         draft.rename(out)
     except BaseException:
-        earlier.rename(out)
+        try:
+            earlier.rename(out)
+        except OSError as cause:
+            raise InputError(
+                f'The earlier one is in "{_set_aside(earlier, out)}". Neither could become "{shown}": '
+                f"{cause.strerror or cause}. Close any program that has a file of them open, and rename one."
+            ) from None
         raise
-    shutil.rmtree(earlier, ignore_errors=True)
+    _remove(earlier)
 
 
 @contextmanager
@@ -101,13 +147,9 @@ def output_file(path: Path, overwrite: bool) -> Iterator[Path]:
             )
             raise InputError(f'"{path}" exists. {remedy}')
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".leeway-partial-{secrets.token_hex(4)}")
-        try:
+        with _drafted(path, path, lambda draft: draft.replace(path)) as draft:
             draft.touch()
             yield draft
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as cause:
         raise InputError(
             f'Cannot write "{path}": {cause.strerror}. Choose a folder that can be written and has room.'
