@@ -69,16 +69,28 @@ def _run(work: bytes, folder: Path, case_label: str, replies: IO[bytes]) -> Fail
     return None
 
 
+def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
+    """Move the worker's two pipes to where no library finds them.
+
+    A stray print must not end up among the replies. And on Windows, loading numpy or scipy queries standard input,
+    which waits for ever behind a thread that is reading it (numpy issue 24290).
+    """
+    incoming, outgoing = os.fdopen(os.dup(sys.stdin.fileno()), "rb"), os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    return incoming, outgoing
+
+
 def main() -> None:
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a stray print must not end up among the replies
+    incoming, replies = _take_standard_streams()
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
     orders: queue.SimpleQueue[tuple[bytes, Path, str]] = queue.SimpleQueue()
     folder = None
 
     def die_with_the_worker() -> None:
-        read_into(sys.stdin.buffer, orders)
+        read_into(incoming, orders)
         if folder is not None:
             shutil.rmtree(folder, ignore_errors=True)
         os._exit(0)

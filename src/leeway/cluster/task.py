@@ -27,6 +27,13 @@ _POLL_S = 0.1
 _STOPPED = Failure(Cause.INTERNAL, "The job was stopped.")
 
 
+def _out_of_reach_of_interrupts() -> dict[str, Any]:
+    """Options of `Popen`. Ctrl-C is for the server to handle."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
 class _JobProcess:
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -36,7 +43,7 @@ class _JobProcess:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # libraries' warnings can quote a patient's data
             env={"NUMBA_NUM_THREADS": str(threads), **os.environ},
-            start_new_session=True,  # Ctrl-C is for the server to handle
+            **_out_of_reach_of_interrupts(),
         )
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._reader = threading.Thread(target=read_into, args=(self._process.stdout, self._replies), daemon=True)

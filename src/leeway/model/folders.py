@@ -4,8 +4,11 @@ import errno
 import hashlib
 import os
 import re
+import shutil
 import struct
-from collections.abc import Callable, Iterator
+import sys
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 DICOM_START_BYTES = 132
@@ -67,6 +70,17 @@ def zip_directory(path: Path) -> tuple[int, int]:
     return entries, size
 
 
+def write_zip(files: Iterable[tuple[str, Path]], path: Path) -> None:
+    """Pack labelled files, uncompressed. It holds no dates, so the same files always give the same zip."""
+    labels: set[str] = set()
+    with zipfile.ZipFile(path, "w") as archive:
+        for index, (name, file) in enumerate(files):
+            label = re.sub(r"[\x00-\x1f]", " ", name).strip("/\\") or f"file {index}"
+            labels.add(label := label if label not in labels else f"{label} (file {index})")
+            with file.open("rb") as source, archive.open(zipfile.ZipInfo(label), "w", force_zip64=True) as target:
+                shutil.copyfileobj(source, target)
+
+
 def is_plain_relative(name: str) -> bool:
     """Whether a name from another process is safe to use as a path below a folder, on any system."""
     return re.fullmatch(r"([\w-][\w.-]*/)*[\w-][\w.-]*", name, re.ASCII) is not None
@@ -82,10 +96,15 @@ def is_disk_full(error: Exception) -> bool:
 
 
 def sync(path: Path) -> None:
-    """Make a file, or a folder's list of names, survive a power cut."""
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    """Make a file, or a folder's list of names, survive a power cut.
+
+    Windows flushes only what is open for writing, and cannot open a folder so.
+    """
+    is_folder = path.is_dir()
+    if is_folder and sys.platform == "win32":
+        return
+    descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
