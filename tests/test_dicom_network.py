@@ -10,9 +10,14 @@ from contextlib import contextmanager
 import pydicom
 import pytest
 from pynetdicom import AE, AllStoragePresentationContexts, evt
+from pynetdicom.sop_class import ModalityWorklistInformationFind, Verification
 
 import leeway
-from servers import LEEWAY, Daemon, free_port, run
+from leeway.client import ServiceError
+from leeway.dicom import receive
+from leeway.dicom.send import Destination, send_files
+from leeway.model.network import TlsFiles
+from servers import LEEWAY, Daemon, eventually, free_port, run
 
 # pynetdicom installs a storescu of its own beside Python.
 SYSTEM_PATH = os.pathsep.join(p for p in (*os.get_exec_path(), "/usr/sbin") if p != sysconfig.get_path("scripts"))
@@ -114,3 +119,53 @@ def test_no_uid_becomes_a_path_and_an_edited_object_replaces_nothing(small_folde
     stored = list(tmp_path.rglob("*.dcm"))
     assert {path.parents[1].name for path in stored} == {"inbox"}
     assert sorted(pydicom.dcmread(path).SeriesDescription for path in stored) == ["edited", "first"]
+
+
+@contextmanager
+def own_node(folder):
+    with receive.storage_node(folder, receive.NodeSettings("127.0.0.1", 0, "LEEWAY", (), TlsFiles())) as address:
+        yield Destination.parse(f"LEEWAY@{address}")
+
+
+def send(path, to):
+    send_files([path], to, "LEEWAY", TlsFiles(), lambda *_: None)
+
+
+@pytest.mark.parametrize("sop_class", ["1.2.246.352.70.1.70", "2.25.1234"], ids=["Halcyon and Ethos", "any other"])
+def test_a_plan_in_a_private_class_is_sent_and_stored(sample, tmp_path, sop_class):
+    plan = pydicom.dcmread(sample / "RTPLAN.dcm")
+    plan.SOPClassUID = plan.file_meta.MediaStorageSOPClassUID = sop_class
+    plan.save_as(tmp_path / "private.dcm")
+    with own_node(tmp_path / "inbox") as node:
+        send(tmp_path / "private.dcm", node)
+    (stored,) = map(pydicom.dcmread, (tmp_path / "inbox").rglob("*.dcm"))
+    assert (stored, stored.file_meta.MediaStorageSOPClassUID) == (plan, sop_class)
+    with (
+        mock_node(lambda _: 0) as (address, _),
+        pytest.raises(ServiceError, match=f"does not take the vendor's private SOP class {sop_class}"),
+    ):
+        send(tmp_path / "private.dcm", Destination.parse(address))
+
+
+def test_the_node_takes_many_senders_and_tells_of_all_that_it_turns_away(sample, tmp_path, monkeypatch, caplog):
+    assert receive._MOST_ASSOCIATIONS > 11
+    monkeypatch.setattr(receive, "_MOST_ASSOCIATIONS", 11)  # still more than pynetdicom's own limit
+    entity = AE()
+    entity.add_requested_context(Verification)
+    entity.add_requested_context(ModalityWorklistInformationFind)
+    with own_node(tmp_path / "inbox") as node:
+        try:
+            associations = [entity.associate(node.host, node.port) for _ in range(11)]
+            assert all(association.is_established for association in associations)
+            with pytest.raises(ServiceError, match="too busy"):
+                send(sample / "RTPLAN.dcm", node)
+            associations[0].abort()
+            for words in (
+                "11 associations are open",
+                "does not store, or not in that transfer syntax: Modality",
+                "broke off",
+            ):
+                eventually(lambda words=words: words in caplog.text, 10)
+        finally:
+            for association in entity.active_associations:
+                association.release()

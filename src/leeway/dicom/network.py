@@ -2,6 +2,7 @@
 
 import logging
 
+from pydicom.uid import UID
 from pynetdicom import AE
 
 from leeway.model.errors import InputError
@@ -13,6 +14,10 @@ def checked_title(title: str, option: str) -> str:
     if not (0 < len(title.strip()) <= 16 and title.isascii() and title.isprintable() and "\\" not in title):
         raise InputError(f'"{title}" in {option} is no AE title. Use 1 to 16 ASCII characters, without a backslash.')
     return title.strip()
+
+
+def class_in_words(sop_class: UID) -> str:
+    return f"the vendor's private SOP class {sop_class}" if sop_class.is_private else sop_class.name
 
 
 def application_entity(title: str, option: str) -> AE:

@@ -15,13 +15,15 @@ from pathlib import Path
 from socketserver import BaseServer
 from typing import Any
 
-from pynetdicom import ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, evt
+from pydicom.uid import UID
+from pynetdicom import ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, build_context, evt
 from pynetdicom.events import Event
+from pynetdicom.pdu_primitives import SOPClassCommonExtendedNegotiation
 from pynetdicom.sop_class import Verification  # type: ignore[attr-defined]
 from pynetdicom.transport import ThreadedAssociationServer
 
 from leeway.dicom.elements import reading, text
-from leeway.dicom.network import application_entity
+from leeway.dicom.network import application_entity, class_in_words
 from leeway.model.errors import InputError
 from leeway.model.folders import sync
 from leeway.model.network import TlsFiles, is_loopback, join_address
@@ -32,6 +34,8 @@ _log = logging.getLogger(__name__)
 _STORED, _OUT_OF_RESOURCES, _CANNOT_UNDERSTAND = 0x0000, 0xA700, 0xC000
 _REJECTION = (1, 1, 1)
 _HANDSHAKE_S = 10
+_MOST_ASSOCIATIONS = 64
+_STORAGE_SERVICE = UID("1.2.840.10008.4.2")
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class _Server(ThreadedAssociationServer):
     """pynetdicom shakes hands in its accepting thread, where one silent peer would block all others."""
 
     daemon_threads, block_on_close = True, False
+    request_queue_size = _MOST_ASSOCIATIONS
     tls: ssl.SSLContext | None = None
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
@@ -91,11 +96,19 @@ class _Server(ThreadedAssociationServer):
 def storage_node(folder: Path, settings: NodeSettings) -> Iterator[str]:
     """Receive in the background until the block ends. Yields the address."""
     entity = application_entity(settings.title, "--aet")
+    entity.maximum_associations = _MOST_ASSOCIATIONS
     for context in AllStoragePresentationContexts:
         entity.add_supported_context(str(context.abstract_syntax), ALL_TRANSFER_SYNTAXES)
     entity.add_supported_context(Verification)
     tls = settings.tls.context(ssl.Purpose.CLIENT_AUTH) if settings.tls.is_used else None
-    handlers: list[Any] = [(evt.EVT_REQUESTED, _screen, [settings]), (evt.EVT_C_STORE, _store, [folder])]
+    handlers: list[Any] = [
+        (evt.EVT_REQUESTED, _screen, [settings]),
+        (evt.EVT_SOP_COMMON, _serve_as_storage),
+        (evt.EVT_ACCEPTED, _tell_of_refused_classes),
+        (evt.EVT_REJECTED, _tell_of_crowding),
+        (evt.EVT_ABORTED, _tell_of_abort),
+        (evt.EVT_C_STORE, _store, [folder]),
+    ]
     try:
         server = entity.make_server((settings.host, settings.port), evt_handlers=handlers, server_class=_Server)
     except OSError as cause:
@@ -121,6 +134,47 @@ def _screen(event: Event, settings: NodeSettings) -> None:
         _log.warning("refused %s, which --allow does not name", event.assoc.requestor.address)
         event.assoc.acse.send_reject(*_REJECTION)
         event.assoc.kill()
+        return
+    private = [build_context(sop_class, ALL_TRANSFER_SYNTAXES) for sop_class in _private_classes(event)]
+    event.assoc.acceptor.supported_contexts = [*event.assoc.acceptor.supported_contexts, *private]
+
+
+def _private_classes(event: Event) -> set[UID]:
+    """Those that the sender proposes. Vendors keep plans in them, as Varian does for Halcyon and Ethos."""
+    proposed = (context.abstract_syntax for context in event.assoc.requestor.requested_contexts)
+    return {sop_class for sop_class in proposed if sop_class and sop_class.is_valid and sop_class.is_private}
+
+
+def _serve_as_storage(event: Event) -> dict[UID, SOPClassCommonExtendedNegotiation]:
+    """Tells pynetdicom, for this association alone, which service the private classes belong to."""
+    items = {sop_class: SOPClassCommonExtendedNegotiation() for sop_class in _private_classes(event)}
+    for sop_class, item in items.items():
+        item.sop_class_uid, item.service_class_uid = sop_class, _STORAGE_SERVICE
+    return items
+
+
+def _tell_of_refused_classes(event: Event) -> None:
+    accepted, rejected = (
+        {context.abstract_syntax for context in contexts}
+        for contexts in (event.assoc.accepted_contexts, event.assoc.rejected_contexts)
+    )
+    if names := sorted(class_in_words(own) for own in rejected - accepted if own and own.is_valid):
+        _log.warning(
+            "%s offered what this node does not store, or not in that transfer syntax: %s",
+            *(event.assoc.requestor.address, ", ".join(names)),
+        )
+
+
+def _tell_of_crowding(event: Event) -> None:
+    """No other reason makes pynetdicom itself reject an association here."""
+    _log.warning(
+        "refused %s for now, since %d associations are open. Send its objects again, over fewer at once",
+        *(event.assoc.requestor.address, _MOST_ASSOCIATIONS),
+    )
+
+
+def _tell_of_abort(event: Event) -> None:
+    _log.warning("the association with %s broke off. Check that all its objects arrived", event.assoc.requestor.address)
 
 
 def _store(event: Event, folder: Path) -> int:

@@ -1,6 +1,5 @@
 """Sending files by C-STORE."""
 
-import socket
 import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,9 +10,11 @@ from pynetdicom.association import Association
 from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 
 from leeway.dicom.files import scan
-from leeway.dicom.network import application_entity, checked_title
+from leeway.dicom.network import application_entity, checked_title, class_in_words
 from leeway.model.errors import InputError, ServiceError
-from leeway.model.network import TlsFiles, join_address, split_address
+from leeway.model.network import TlsFiles, distrust_in_words, handshake_fault, join_address, split_address
+
+_REJECTED_FOR_NOW = 2  # the result "rejected-transient" of PS3.8 9.3.4
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,9 @@ def send_files(
 
 
 def _check_certificate(context: ssl.SSLContext, to: Destination) -> None:
-    """pynetdicom keeps the reason for a failed handshake to itself."""
-    try:
-        with (
-            socket.create_connection((to.host, to.port), 10) as plain,
-            context.wrap_socket(plain, server_hostname=to.host),
-        ):
-            pass
-    except ssl.SSLCertVerificationError as cause:
-        raise ServiceError(f"The certificate of {to} is not trusted: {cause.verify_message}. Check --tls-ca.") from None
-    except OSError:
-        pass  # the association fails in the same way, and says so
+    """After any other fault the association fails too, and says so."""
+    if isinstance(fault := handshake_fault(to.host, to.port, context), ssl.SSLCertVerificationError):
+        raise ServiceError(distrust_in_words(str(to), fault))
 
 
 def _read(path: Path) -> Dataset:
@@ -88,10 +81,12 @@ def _read(path: Path) -> Dataset:
 
 
 def _check_accepted(association: Association, classes: Sequence[uid.UID], to: Destination, own_title: str) -> None:
+    if association.is_rejected and getattr(association.acceptor.primitive, "result", None) == _REJECTED_FOR_NOW:
+        raise ServiceError(f"{to} is too busy for another connection, so nothing was sent. Try again later.")
     if association.is_rejected:
         raise ServiceError(f'{to} rejected the connection. Check its AE title, and that it knows ours, "{own_title}".')
     if refused := [context.abstract_syntax for context in association.rejected_contexts]:
-        names = " and ".join(sop_class.name for sop_class in classes if sop_class in refused)
+        names = " and ".join(class_in_words(sop_class) for sop_class in classes if sop_class in refused)
         raise ServiceError(f"{to} does not take {names}, so nothing was sent. Have it enabled there.")
     if not association.is_established:
         raise ServiceError(f"Cannot reach {to}. Check that it is running, and whether it wants TLS.")

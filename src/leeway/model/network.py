@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 from leeway.model.errors import InputError
 
 LOOPBACK = "127.0.0.1"
+MESSAGE_BYTES = 4 * 1024**2 - 1024  # what gRPC takes by default, less room for the fields around a list
+_HANDSHAKE_S = 5
 
 
 def is_loopback(host: str) -> bool:
@@ -35,6 +38,29 @@ def read_secret(path: Path, what: str) -> bytes:
         return path.read_bytes()
     except OSError as cause:
         raise InputError(f'Cannot open the {what} "{path}": {cause.strerror}. Check the path.') from None
+
+
+def handshake_fault(host: str, port: int, context: ssl.SSLContext) -> OSError | None:
+    """Shake hands once, to learn the reason for a failure, which gRPC and pynetdicom keep to themselves."""
+    try:
+        with (
+            socket.create_connection((host, port), _HANDSHAKE_S) as plain,
+            context.wrap_socket(plain, server_hostname=host),
+        ):
+            return None
+    except OSError as fault:
+        return fault
+
+
+def distrust_in_words(peer: str, fault: ssl.SSLCertVerificationError) -> str:
+    """The numbers are OpenSSL's X509_V_ERR codes."""
+    if fault.verify_code in (9, 10):
+        remedy = "Check this computer's clock, or have the certificate renewed"
+    elif fault.verify_code in (62, 64):
+        remedy = "Write the address with the name that the certificate was made for"
+    else:
+        remedy = "Give the authority that issued it with --tls-ca"
+    return f"The certificate of {peer} is not trusted: {fault.verify_message.rstrip('.')}. {remedy}."
 
 
 @dataclass(frozen=True)
