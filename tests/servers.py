@@ -19,7 +19,11 @@ from leeway.v1 import service_pb2 as wire
 
 ROOT = Path(__file__).resolve().parents[1]
 LEEWAY = [sys.executable, "-m", "leeway"]
-DASK = [sys.executable, "-m", "dask"]
+
+
+def dask(*arguments):
+    """The command for a Dask process. The last of a repeated option counts, so it stays on loopback."""
+    return [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 
 
 def run(*arguments, **more):
@@ -151,13 +155,14 @@ class Cluster:
         self._common = [
             "--protocol",
             "tls",
-            "--host",
-            "127.0.0.1",
             "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
+            "--tls-ca-file",
+            ca,
+            "--tls-cert",
+            cert,
+            "--tls-key",
+            key,
         ]
-        self._common += ["--tls-ca-file", ca, "--tls-cert", cert, "--tls-key", key]
         self.address = f"tls://127.0.0.1:{self._port}"
         self.options = [
             "--scheduler",
@@ -173,19 +178,12 @@ class Cluster:
 
     def start(self):
         self._folder.mkdir(exist_ok=True)
-        command = [*DASK, "scheduler", "--port", self._port, *self._common]
+        command = dask("scheduler", "--port", self._port, *self._common)
         self.daemons = [Daemon(command, self._folder / "scheduler.log", "Scheduler at")]
         for name in ("one", "two"):
-            command = [
-                *DASK,
-                "worker",
-                self.address,
-                "--nthreads",
-                1,
-                "--local-directory",
-                self._folder / name,
-                *self._common,
-            ]
+            command = dask(
+                "worker", self.address, "--nthreads", 1, "--local-directory", self._folder / name, *self._common
+            )
             self.daemons.append(Daemon(command, self._folder / f"{name}.log", "Registered to"))
 
     def __enter__(self):

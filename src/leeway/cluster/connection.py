@@ -13,6 +13,7 @@ import dask.config
 from dask.system import cpu_count
 from distributed import Client, LocalCluster, Security, Status
 
+from leeway.cluster.keys import throwaway_security
 from leeway.model.errors import InputError
 from leeway.model.network import LOOPBACK, TlsFiles, is_loopback, split_address
 
@@ -76,7 +77,7 @@ def connector(settings: ClusterSettings, scratch: Path) -> Iterator[Callable[[],
                 worker_dashboard_address=None,
                 scheduler_kwargs={"dashboard": False},
                 # Whoever can talk to Dask can run code. Throwaway keys shut out the other users of this computer.
-                security=True,
+                security=throwaway_security(),
                 memory_limit=0,
                 local_directory=str(scratch),
                 silence_logs=logging.CRITICAL,

@@ -16,6 +16,7 @@ from typing import Any
 from distributed import Client, KilledWorker
 
 from leeway.cluster.connection import ClusterSettings, connector
+from leeway.cluster.exposure import ExposureWatch
 from leeway.cluster.messages import PIECE_BYTES, Answer, Cause, Failure, Order, Work
 from leeway.cluster.task import carry_out
 from leeway.model.about import VERSION
@@ -61,15 +62,24 @@ class Runner:
         self._connect, self._lock = connect, threading.Lock()
         self._topic = f"leeway-{secrets.token_hex(8)}"
         self._client: Client | None = None
+        self._exposure: ExposureWatch | None = None
         self._has_slots = True
         self._attempts: dict[str, _Attempt] = {}
+
+    @property
+    def is_connected(self) -> bool:
+        """Unlike counting slots, this never waits for a lost scheduler."""
+        return (client := self._client) is not None and client.status == "running"
 
     def slots_by_host(self) -> Counter[str]:
         """How many jobs each computer can run at once. Empty while the scheduler is out of reach."""
         slots: Counter[str] = Counter()
         with suppress(*_LOST):
             client = self.connected()
-            for address, threads in client.sync(client.scheduler.ncores, callback_timeout=10).items():
+            workers = client.sync(client.scheduler.ncores, callback_timeout=10)
+            if self._exposure is not None:
+                self._exposure.notice(workers)
+            for address, threads in workers.items():
                 slots[address.partition("://")[2].rpartition(":")[0].strip("[]")] += threads
         return slots
 
@@ -149,6 +159,7 @@ class Runner:
                 self.close()
                 self._client = self._connect()
                 self._client.subscribe_topic(self._topic, self._on_event)
+                self._exposure = ExposureWatch(self._client)
             return self._client
 
     def close(self) -> None:
