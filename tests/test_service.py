@@ -1,7 +1,11 @@
 """The calls of a running server."""
 
+import errno
 import hashlib
 import io
+import logging
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,6 +22,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 import leeway
 from leeway.client import Client, ServiceError
+from leeway.client.link import Link
 from leeway.dicom.write_case import write_case
 from leeway.model.network import is_loopback
 from leeway.v1 import job_pb2, protocol_pb2
@@ -44,6 +49,10 @@ def refusal(call, *arguments, **more):
     return caught.value.code(), caught.value.details()
 
 
+def job_ids(server):
+    return [job.job_id for job in server.stub.ListJobs(wire.ListJobsRequest()).jobs]
+
+
 def test_submit_gives_the_files_and_doses_of_plan(server, small_folder, planned_small, tmp_path):
     done = run(
         "submit",
@@ -57,6 +66,11 @@ def test_submit_gives_the_files_and_doses_of_plan(server, small_folder, planned_
     )
     assert done.returncode == 0, done.stderr
     assert "The plan tolerates" in done.stdout
+    request_id, jobs = re.match(r"Request id: (\S+)\n", done.stdout)[1], job_ids(server)
+    with Client(server.address) as client:  # it leaves unset the defaults that the command line spells out
+        client.plan(small_folder, tmp_path / "again", protocol=small_folder / "small.toml", request_id=request_id)
+    assert job_ids(server) == jobs
+    assert (tmp_path / "again/plan.dcm").read_bytes() == (tmp_path / "out/plan.dcm").read_bytes()
     remote, local = leeway.Result.load(tmp_path / "out"), leeway.Result.load(planned_small)
     assert (remote.files, remote.scenarios) == (local.files, local.scenarios)
     for scenario in local.scenarios:
@@ -102,6 +116,59 @@ def test_a_repeated_request_id_gives_the_same_job(server, finished, small_folder
     with ThreadPoolExecutor(8) as threads:
         assert len(set(threads.map(lambda _: server.submit(upload_id, "a race"), range(8)))) == 1
     assert refusal(server.submit, server.upload(sample), "a race")[0] is StatusCode.ALREADY_EXISTS
+
+
+def test_every_call_that_changes_something_can_be_repeated(server):
+    def twice(method, request):
+        first, second = method(request), method(request)
+        assert first == second
+        return second
+
+    uploads, files = set((server.data / "uploads").iterdir()), [wire.UploadFile(size_bytes=4)]
+    announcement = wire.CreateUploadRequest(files=files, request_id="twice")
+    upload_id = twice(server.stub.CreateUpload, announcement).upload_id
+    twice(server.stub.WriteUpload, wire.WriteUploadRequest(upload_id=upload_id, data=b"text"))
+    assert server.stub.CreateUpload(announcement).upload_id == upload_id  # and it keeps what has arrived
+    assert len(set((server.data / "uploads").iterdir()) - uploads) == 1
+    job_id = server.ended(server.submit(upload_id, "twice")).job_id
+    twice(server.stub.DeleteUpload, wire.DeleteUploadRequest(upload_id=upload_id))
+    assert server.submit(upload_id, "twice") == job_id
+    twice(server.stub.CancelJob, wire.CancelJobRequest(job_id=job_id))
+    twice(server.stub.DeleteJob, wire.DeleteJobRequest(job_id=job_id))
+    server.stub.DeleteJob(wire.DeleteJobRequest(job_id=".."))
+    server.stub.DeleteUpload(wire.DeleteUploadRequest(upload_id=".."))
+    assert (server.data / "jobs.sqlite").exists()
+    others = [wire.CreateUploadRequest(files=files)] * 2 + [
+        wire.CreateUploadRequest(files=files * 2, request_id="twice")
+    ]
+    assert len({upload_id, *(server.stub.CreateUpload(request).upload_id for request in others)}) == 4
+
+
+@pytest.mark.parametrize(
+    ("call", "fault"),
+    [
+        ("SubmitJob", ServiceError("The server has not answered.")),
+        ("DownloadResults", ServiceError("The server has not answered.")),
+        ("DownloadResults", leeway.InputError("The server wants another token.")),
+        ("DownloadResults", OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))),
+    ],
+)
+def test_an_error_says_how_to_pick_the_job_up(
+    server, finished, small_folder, tmp_path, monkeypatch, caplog, call, fault
+):
+    def once(link, method, request, *more, real=Link.once):
+        if method is getattr(link.stub, call):
+            raise fault
+        return real(link, method, request, *more)
+
+    monkeypatch.setattr(Link, "once", once)
+    caplog.set_level(logging.INFO, "leeway.client")
+    with (
+        Client(server.address) as client,
+        pytest.raises((ServiceError, leeway.InputError), match=r"add --request-id the first$"),
+    ):
+        client.plan(small_folder, tmp_path / "out", protocol=small_folder / "small.toml", request_id="the first")
+    assert "Request id: the first" in caplog.messages
 
 
 def test_jobs_are_listed_in_pages_and_deleted_with_their_files(server, finished):
@@ -235,6 +302,17 @@ def test_input_past_a_limit_is_refused(server):
         assert refusal(server.submit, server.upload_bytes({"case.zip": content}))[0] is StatusCode.RESOURCE_EXHAUSTED
 
 
+def test_a_case_whose_names_do_not_fit_a_message_is_sent_all_the_same(server, small_folder, tmp_path):
+    folder = tmp_path.joinpath("case", *["\U00020000" * 60] * 4)
+    folder.mkdir(parents=True)
+    for number in range(4200):  # a kilobyte of name each
+        (folder / str(number)).write_bytes(b"\x08\x00")
+    shutil.copy(small_folder / "RTSTRUCT.dcm", folder)
+    with Client(server.address) as client, pytest.raises(leeway.InputError, match=r"There is no CT .*1 RTSTRUCT"):
+        client.plan(tmp_path / "case", tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["case"]
+
+
 def test_no_name_from_a_request_or_a_zip_becomes_a_path(server, small_folder, tmp_path):
     ct = (small_folder / "CT001.dcm").read_bytes()
     names = {f"{'../' * 12}{tmp_path}/one": ct, f"{tmp_path}/two": ct[:-2] + b"xx"}
@@ -290,6 +368,7 @@ def test_every_listener_is_on_loopback_and_logs_name_only_jobs(server, finished)
     ]
     assert len(listeners) > 3
     assert all(map(is_loopback, listeners))
+    assert "the Dask" not in server.log  # no false warning
     assert finished[-1].job_id in server.log
     assert not any(word in server.log for word in ("SMALL", "Phantom", "Tumour", "CT001", "the first"))
 

@@ -11,9 +11,12 @@ from contextlib import closing
 import grpc
 import numpy as np
 import pytest
+from cryptography import x509
 from grpc import StatusCode
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from leeway.client import Client
+from leeway.client import Client, ServiceError
+from leeway.client.health import check_health
 from leeway.cluster.connection import ClusterSettings, connector
 from leeway.model.network import TlsFiles
 from leeway.v1 import job_pb2
@@ -22,6 +25,7 @@ from phantoms import dose_gy
 from servers import Cluster, Server, eventually, fill_disk, is_gone, run
 
 JOB_PROCESS, DASK_WORKER = "leeway.cluster.job_process", "spawn_main"
+SERVING, NOT_SERVING = health_pb2.HealthCheckResponse.SERVING, health_pb2.HealthCheckResponse.NOT_SERVING
 
 
 @pytest.fixture(scope="module")
@@ -80,12 +84,14 @@ def test_a_job_that_keeps_killing_its_worker_fails_with_a_cause(server, small_fo
     eventually(lambda: not (server.data / "jobs" / job_id).exists(), 5)  # files go just after the state is stored
 
 
-def test_an_embedded_worker_that_dask_gives_up_is_replaced(tmp_path):
+def test_the_embedded_cluster_replaces_a_worker_that_dask_gives_up_and_never_expires(tmp_path):
     with connector(ClusterSettings(None, TlsFiles(None, None, None), 1), tmp_path) as connect, connect() as client:
         (lost,) = client.nthreads()
         client.retire_workers([lost], close_workers=True)
         eventually(lambda: set(client.nthreads()) - {lost}, 60)
         assert client.submit(abs, -1).result(30) == 1
+        certificate = x509.load_pem_x509_certificate(client.security.tls_client_cert.encode())
+    assert certificate.not_valid_after_utc.year == 9999
 
 
 def test_cancel_frees_the_cpu_and_a_full_queue_is_refused(server, sample):
@@ -109,6 +115,7 @@ def test_old_jobs_expire_and_a_stop_leaves_no_process(tmp_path):
         job_id = server.ended(server.submit(server.upload_bytes({"notes": b"no DICOM"}), "a request by name")).job_id
         eventually(lambda: f"job {job_id}: expired" in server.log, 20)
         assert not server.stub.ListJobs(wire.ListJobsRequest()).jobs
+        eventually(lambda: not list((server.data / "uploads").iterdir()), 20)  # though no one deleted the upload
         children = server.descendants()
         os.killpg(server.process.pid, signal.SIGINT)  # as Ctrl-C does
         assert server.process.wait(30) == 0
@@ -157,6 +164,11 @@ def test_a_full_disk_gives_a_clear_status_and_no_half_result(small_disk, small_f
         assert check_a_full_disk(server, small_disk, small_folder).state == job_pb2.JOB_STATE_SUCCEEDED
 
 
+def health_of(server):
+    check = health_pb2_grpc.HealthStub(server.channel).Check
+    return [check(health_pb2.HealthCheckRequest(service=name)).status for name in ("", "leeway.v1.LeewayService")]
+
+
 def test_a_separate_cluster_outlasts_a_full_disk_a_lost_scheduler_and_a_lost_server(
     small_disk, small_folder, planned_small, secrets, tmp_path
 ):
@@ -172,8 +184,12 @@ def test_a_separate_cluster_outlasts_a_full_disk_a_lost_scheduler_and_a_lost_ser
         job_id = server.submit_small(small_folder)
         server.until_optimizing(job_id)
         cluster.__exit__()
+        eventually(lambda: health_of(server) == [NOT_SERVING] * 2, 60)
+        with pytest.raises(ServiceError, match="has no worker"):
+            check_health(server.address, None)
         cluster.start()
         assert server.ended(job_id).state == job_pb2.JOB_STATE_SUCCEEDED
+        assert health_of(server) == [SERVING] * 2
 
         server.until_optimizing(server.submit_small(small_folder))
         server.process.kill()

@@ -1,15 +1,21 @@
+import re
+import socket
+import ssl
+from concurrent.futures import ThreadPoolExecutor
+
 import grpc
 import pytest
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from leeway import InputError
+from leeway.client import Client, ServiceError
 from leeway.cluster.connection import ClusterSettings
 from leeway.dicom.receive import NodeSettings
-from leeway.model.network import TlsFiles
+from leeway.model.network import TlsFiles, distrust_in_words
 from leeway.service.settings import Limits, ServerSettings
 from leeway.v1 import service_pb2 as wire
-from servers import Server, run
+from servers import Server, free_port, run
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +69,33 @@ def test_every_call_but_the_health_check_needs_the_token(server, secrets, small_
 
 def test_a_client_needs_the_servers_own_authority(server, secrets):
     assert run("health", "--server", server.address, "--tls-ca", secrets / "ca.pem").returncode == 0
-    assert run("health", "--server", server.address, "--tls-ca", secrets / "cluster-ca.pem").returncode == 1
+    done = run("health", "--server", server.address, "--tls-ca", secrets / "cluster-ca.pem")
+    assert done.returncode == 1
+    assert re.fullmatch(r"Error: The certificate of .* is not trusted: .* issued it with --tls-ca\.\n", done.stderr)
+
+
+def test_each_mismatch_of_tls_is_told_apart(server, secrets, tmp_path):
+    def complaint(address, authority):
+        with pytest.raises(ServiceError) as caught, Client(address, tls_ca=authority, patience_s=0) as client:
+            client.plan(tmp_path, tmp_path / "out")
+        return str(caught.value)
+
+    assert "uses TLS. Give the authority" in complaint(server.address, None)
+    assert "Connection refused" in complaint(f"127.0.0.1:{free_port()}", secrets / "ca.pem")
+    plain = grpc.server(ThreadPoolExecutor(1))
+    port = plain.add_insecure_port("127.0.0.1:0")
+    plain.start()
+    try:
+        assert "does not answer in TLS" in complaint(f"127.0.0.1:{port}", secrets / "ca.pem")
+    finally:
+        plain.stop(None)
+    context = TlsFiles(authority=secrets / "ca.pem").context(ssl.Purpose.SERVER_AUTH)
+    with (
+        socket.create_connection(("127.0.0.1", server.port)) as link,
+        pytest.raises(ssl.SSLCertVerificationError) as caught,
+    ):
+        context.wrap_socket(link, server_hostname="another.invalid")
+    assert "the name that the certificate was made for" in distrust_in_words("the server", caught.value)
 
 
 def test_leaving_loopback_needs_protection(secrets, tmp_path):

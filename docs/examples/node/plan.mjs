@@ -15,7 +15,8 @@ const client = new (grpc.loadPackageDefinition(protos).leeway.v1.LeewayService)(
 const call = (method, request) => promisify(client[method]).call(client, request);
 
 const files = fs.readdirSync(caseFolder).map((name) => ({ name, data: fs.readFileSync(path.join(caseFolder, name)) }));
-const { uploadId } = await call("createUpload", { files: files.map(({ name, data }) => ({ name, sizeBytes: data.length })) });
+const listed = files.map(({ name, data }) => ({ name, sizeBytes: data.length }));
+const { uploadId } = await call("createUpload", { requestId: randomUUID(), files: listed });
 for (const [fileIndex, { data }] of files.entries()) {
   for (let offsetBytes = 0; offsetBytes < data.length; offsetBytes += 2 ** 20) {
     await call("writeUpload", { uploadId, fileIndex, offsetBytes, data: data.subarray(offsetBytes, offsetBytes + 2 ** 20) });

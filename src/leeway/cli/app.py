@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from leeway.cli import commissioning, exit_codes, planning, reading, serving
-from leeway.cli.console import Notices, print_error
+from leeway.cli.console import Notices, print_error, print_line
 from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.errors import InputError, ServiceError
 
@@ -53,6 +53,14 @@ def _options(
     pass
 
 
+class _Lines(logging.Handler):
+    """Prints to standard output at once, so that the line is there even if the process is killed."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print_line(record.getMessage(), "dim")
+        sys.stdout.flush()
+
+
 def main() -> None:
     # As an exception, a polite kill unwinds the run and removes its partial output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -60,6 +68,8 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     logging.getLogger().addHandler(logging.NullHandler())
     logging.getLogger("leeway.model.kernels").addHandler(Notices())
+    logging.getLogger("leeway.client").addHandler(_Lines())
+    logging.getLogger("leeway.client").setLevel(logging.INFO)
     # The libraries' objects all stay. Searching them for garbage, also at the exit, would cost a second.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)

@@ -54,7 +54,7 @@ def serve(
 
 
 def health(server: options.Server, tls_ca: options.TlsCa = None) -> None:
-    """Check that a server answers. It needs no token."""
+    """Check that a server answers and has a worker. It needs no token."""
     from leeway.client.health import check_health
 
     check_health(server, tls_ca)

@@ -1,17 +1,18 @@
 """One call from a folder to results."""
 
+import logging
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 import grpc
 
-from leeway.client.link import Link
+from leeway.client.link import Link, SpentRequestError
 from leeway.client.transfer import case_files, fetch_files, send_files
 from leeway.model.choices import DEFAULT_PROTOCOL, AnyPath, Axes, Method, Modality, Picks, Scenarios, choice
 from leeway.model.errors import InputError, ServiceError
@@ -23,8 +24,27 @@ from leeway.v1 import service_pb2 as wire
 from leeway.v1.enums import to_message
 from leeway.workflows.output import output_folder
 
+_log = logging.getLogger(__name__)
+
 _UPLOAD_SHARE, _DOWNLOAD_SHARE = 0.04, 0.02
 _PARTING_CALL_S = 3.0
+
+
+@dataclass
+class _Request:
+    request_id: str
+    may_have_job: bool = False
+
+
+@contextmanager
+def _named_in_errors(request: _Request) -> Iterator[None]:
+    """Whatever goes wrong while the server may have a job worth picking up, the error says how to."""
+    try:
+        yield
+    except (InputError, ServiceError) as fault:
+        if not request.may_have_job or isinstance(fault, SpentRequestError):
+            raise
+        raise type(fault)(f"{fault} To pick the job up later, add --request-id {request.request_id}") from None
 
 
 class Client:
@@ -63,9 +83,9 @@ class Client:
     ) -> Result:
         """`leeway.plan`, run on the server. The same files arrive in `out`.
 
-        A call with the `request_id` of an earlier one picks up that job instead of starting another. Bad input raises
-        `InputError`, and a fault of the server or the network `ServiceError`. An exception from `progress`, or Ctrl-C,
-        cancels the job.
+        A call with the `request_id` of an earlier one picks up that job instead of starting another. Without one, an id
+        is made, and logged at level INFO. Bad input raises `InputError`, and a fault of the server or the network
+        `ServiceError`. An exception from `progress`, or Ctrl-C, cancels the job.
         """
         rois = {str(role): str(name or "") for role, name in (rois or {}).items()}
         picks = Picks.of(case, plan, structures, ct)
@@ -80,13 +100,12 @@ class Client:
             structures_name=picks.structures or "",
             ct_name=picks.ct or "",
         )
-        with output_folder(Path(out), overwrite) as folder:
+        request = _Request(request_id or str(uuid.uuid4()))
+        with _named_in_errors(request), output_folder(Path(out), overwrite) as folder:
             info = self._link.call(self._link.stub.GetServerInfo, wire.GetServerInfoRequest())
             _name_or_file(task, "protocol", protocol, info.protocol_names)
             _name_or_file(task, "machine", machine, info.machine_names)
-            self._run(
-                job_pb2.Task(plan=task), Path(case), folder, info.limits, request_id, progress or (lambda _: None)
-            )
+            self._run(job_pb2.Task(plan=task), Path(case), folder, info.limits, request, progress or (lambda _: None))
             return Result.load(folder)
 
     def close(self) -> None:
@@ -106,42 +125,58 @@ class Client:
         case: Path,
         folder: Path,
         limits: wire.Limits,
-        request_id: str | None,
+        request: _Request,
         watcher: Watcher,
     ) -> None:
-        link, files = self._link, case_files(case, limits)
-        upload_id = link.call(
-            link.stub.CreateUpload, wire.CreateUploadRequest(files=[file for _, file in files])
-        ).upload_id
-        try:
-            send_files(link, upload_id, files, lambda share: watcher(Progress("Uploading", share * _UPLOAD_SHARE)))
-            request = wire.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), upload_id=upload_id, task=task)
-            job = self._submit(request)
-        finally:
-            self._in_passing(link.stub.DeleteUpload, wire.DeleteUploadRequest(upload_id=upload_id))
-        try:
-            job = self._wait(job, watcher)
-            _check_success(job, case)
-            start = 1 - _DOWNLOAD_SHARE
-            fetch_files(
-                link, job, folder, lambda share: watcher(Progress("Downloading", start + share * _DOWNLOAD_SHARE))
-            )
-        except ServiceError as fault:
-            if job.state in (job_pb2.JOB_STATE_FAILED, job_pb2.JOB_STATE_CANCELLED):
+        link, start = self._link, 1 - _DOWNLOAD_SHARE
+        with self._uploaded(case, limits, folder, watcher) as upload_id:
+            job = self._submit(request, upload_id, task)
+
+        def report(progress: Progress) -> None:
+            try:
+                watcher(progress)
+            except BaseException:
+                request.may_have_job = False  # the caller's own exception cancels the job, and passes unchanged
                 raise
-            raise ServiceError(f"{fault} To pick the job up later, add --request-id {request.request_id}") from None
-        except BaseException:
-            self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job.job_id))
+
+        try:
+            job = self._wait(job, report)
+            request.may_have_job = job.state == job_pb2.JOB_STATE_SUCCEEDED
+            _check_success(job, case)
+            fetch_files(
+                link, job, folder, lambda share: report(Progress("Downloading", start + share * _DOWNLOAD_SHARE))
+            )
+        except BaseException as fault:
+            if not (request.may_have_job and isinstance(fault, InputError | ServiceError | OSError)):
+                self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job.job_id))
             raise
 
-    def _submit(self, request: wire.SubmitJobRequest) -> job_pb2.Job:
+    @contextmanager
+    def _uploaded(self, case: Path, limits: wire.Limits, scratch: Path, watcher: Watcher) -> Iterator[str]:
+        """Yield the id of an upload of the case, which is deleted when the block ends."""
         link = self._link
+        with case_files(case, limits, scratch) as files:
+            announcement = wire.CreateUploadRequest(files=[file for _, file in files], request_id=str(uuid.uuid4()))
+            upload_id = link.call(link.stub.CreateUpload, announcement).upload_id
+            try:
+                send_files(link, upload_id, files, lambda share: watcher(Progress("Uploading", share * _UPLOAD_SHARE)))
+                yield upload_id
+            finally:
+                self._in_passing(link.stub.DeleteUpload, wire.DeleteUploadRequest(upload_id=upload_id))
+
+    def _submit(self, request: _Request, upload_id: str, task: job_pb2.Task) -> job_pb2.Job:
+        link, message = self._link, wire.SubmitJobRequest(request_id=request.request_id, upload_id=upload_id, task=task)
+        _log.info("Request id: %s", request.request_id)  # now, since this process may not live to report an error
+        request.may_have_job = True
         try:
-            return link.call(link.stub.SubmitJob, request).job
+            return link.call(link.stub.SubmitJob, message).job
+        except InputError:
+            request.may_have_job = False
+            raise
         except (KeyboardInterrupt, SystemExit):
             # The server may have taken the job. Asking again names it, so that it can be cancelled.
             with suppress(grpc.RpcError):
-                job_id = link.once(link.stub.SubmitJob, request, 3 * _PARTING_CALL_S).job.job_id
+                job_id = link.once(link.stub.SubmitJob, message, 3 * _PARTING_CALL_S).job.job_id
                 self._in_passing(link.stub.CancelJob, wire.CancelJobRequest(job_id=job_id))
             raise
 

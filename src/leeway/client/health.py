@@ -18,4 +18,7 @@ def check_health(server: str, authority: Path | None) -> None:
             link.persist(lambda: link.once(check, request, _PATIENCE_S)).status
             != health_pb2.HealthCheckResponse.SERVING
         ):
-            raise ServiceError(f"The server {server} is shutting down.")
+            raise ServiceError(
+                f"The server {server} answers, but cannot run jobs: it has no worker, or is shutting down. "
+                "Check its log, and start its scheduler and workers."
+            )

@@ -10,7 +10,15 @@ import grpc
 from grpc import StatusCode
 
 from leeway.model.errors import InputError, ServiceError
-from leeway.model.network import TlsFiles, is_loopback, join_address, read_secret, split_address
+from leeway.model.network import (
+    TlsFiles,
+    distrust_in_words,
+    handshake_fault,
+    is_loopback,
+    join_address,
+    read_secret,
+    split_address,
+)
 from leeway.v1.service_pb2_grpc import LeewayServiceStub
 
 Answer = TypeVar("Answer")
@@ -19,13 +27,17 @@ _CALL_TIMEOUT_S = 120.0
 _FIRST_CONTACT_S = 5.0
 _RETRY_EVERY_S = 0.5
 _PASSING = (StatusCode.UNAVAILABLE, StatusCode.DEADLINE_EXCEEDED, StatusCode.CANCELLED)
-_USERS_TO_MEND = (StatusCode.INVALID_ARGUMENT, StatusCode.ALREADY_EXISTS)
+_USERS_TO_MEND = (StatusCode.INVALID_ARGUMENT, StatusCode.ALREADY_EXISTS, StatusCode.DATA_LOSS)
 _OPTIONS = (
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 2000),
     ("grpc.keepalive_time_ms", 30_000),
     ("grpc.use_local_subchannel_pool", 1),
 )
+
+
+class SpentRequestError(ServiceError):
+    """The request's job will never give a result, so repeating its id cannot help."""
 
 
 class Link:
@@ -43,10 +55,12 @@ class Link:
             f"dns:///{join_address(host, port)}",
             (*_OPTIONS, ("grpc.enable_http_proxy", int(not is_loopback(host)))),
         )
-        if authority is None and is_loopback(host):
+        self._peer, self._tls = (host, port), TlsFiles(authority=authority)
+        self._is_plain = authority is None and is_loopback(host)
+        if self._is_plain:
             self.channel = grpc.insecure_channel(target, options)
         else:
-            TlsFiles(authority=authority).context(ssl.Purpose.SERVER_AUTH)
+            self._tls.context(ssl.Purpose.SERVER_AUTH)
             roots = None if authority is None else read_secret(authority, "certificate authority")
             self.channel = grpc.secure_channel(target, grpc.ssl_channel_credentials(roots), options)
         self.stub = LeewayServiceStub(self.channel)
@@ -78,7 +92,9 @@ class Link:
                 return answer
 
     def _explained(self, code: StatusCode, details: str) -> Exception:
-        if code in _USERS_TO_MEND or (code is StatusCode.DATA_LOSS and "server's copy" not in details):
+        if code is StatusCode.DATA_LOSS and "server's copy" in details:
+            return SpentRequestError(details)
+        if code in _USERS_TO_MEND:
             return InputError(details)
         if code is StatusCode.UNAUTHENTICATED:
             return InputError(
@@ -86,12 +102,36 @@ class Link:
             )
         if code not in _PASSING:
             return ServiceError(f"The server {self._server} answered {code.name}: {details}")
+        if mismatch := self._tls_mismatch():
+            return ServiceError(mismatch)
         if self._heard_at:
             return ServiceError(
                 f"The server {self._server} has not answered for {self._patience_s:g} s. Check that it is running."
             )
         return ServiceError(
-            f"Cannot reach a Leeway server at {self._server} ({details.rpartition(': ')[2].strip(' .')[:120]}). "
-            "Check that it "
-            "is running. If it uses TLS, give the authority of its certificate with --tls-ca."
+            f"Cannot reach a Leeway server at {self._server} ({_reason(code, details)}). "
+            "Check the address, and that the server is running."
         )
+
+    def _tls_mismatch(self) -> str | None:
+        """Why no call gets through, if TLS is the reason."""
+        context = self._tls.context(ssl.Purpose.SERVER_AUTH)
+        context.set_alpn_protocols(["h2"])
+        fault = handshake_fault(*self._peer, context)
+        is_distrusted = isinstance(fault, ssl.SSLCertVerificationError)
+        if self._is_plain and (fault is None or is_distrusted):
+            return f"The server {self._server} uses TLS. Give the authority of its certificate with --tls-ca."
+        if isinstance(fault, ssl.SSLCertVerificationError):
+            return distrust_in_words(f"the server {self._server}", fault)
+        if not self._is_plain and isinstance(fault, ssl.SSLError | ConnectionResetError):
+            return (
+                f"The server {self._server} does not answer in TLS. Start it with --tls-cert and --tls-key, or, if it "
+                "is on this computer, leave out --tls-ca."
+            )
+        return None
+
+
+def _reason(code: StatusCode, details: str) -> str:
+    """gRPC nests its causes, with the innermost last. Some end in a status of "OK", which is not the cause."""
+    causes = [part.strip(" .") for part in details.split(": ")]
+    return next((cause[:120] for cause in reversed(causes) if cause not in ("", "OK")), code.name)

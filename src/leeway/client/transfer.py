@@ -1,14 +1,17 @@
 """Sending a case and fetching results, each picking up where a dropped connection left off."""
 
+import tempfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
 from leeway.client.link import Link
 from leeway.model.errors import InputError, ServiceError
-from leeway.model.folders import first_bytes, is_plain_relative, label_of, may_be_dicom, sha256_of, walk
+from leeway.model.folders import first_bytes, is_plain_relative, label_of, may_be_dicom, sha256_of, walk, write_zip
 from leeway.model.limits import FILES
+from leeway.model.network import MESSAGE_BYTES
 from leeway.model.result import RESULT_FILE
 from leeway.v1 import service_pb2 as wire
 from leeway.v1.job_pb2 import Job, ResultFile
@@ -18,7 +21,24 @@ _LONGEST_LABEL = 255
 OnShare = Callable[[float], None]
 
 
-def case_files(case: Path, limits: wire.Limits) -> list[tuple[Path, wire.UploadFile]]:
+@contextmanager
+def case_files(case: Path, limits: wire.Limits, scratch: Path) -> Iterator[list[tuple[Path, wire.UploadFile]]]:
+    """What to upload: the case's files, or one zip of them in `scratch` if their list does not fit a message."""
+    files = _listed(case, limits)
+    if wire.CreateUploadRequest(files=[file for _, file in files]).ByteSize() <= MESSAGE_BYTES:
+        yield files
+        return
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        packed = Path(folder, "case.zip")
+        write_zip(((file.name, path) for path, file in files), packed)
+        yield [(packed, _described(packed, packed.name))]
+
+
+def _described(path: Path, label: str) -> wire.UploadFile:
+    return wire.UploadFile(name=_shortened(label), size_bytes=path.stat().st_size, sha256=sha256_of(path))
+
+
+def _listed(case: Path, limits: wire.Limits) -> list[tuple[Path, wire.UploadFile]]:
     """From a folder, only DICOM leaves this computer, with the `result.json` that marks an earlier result in it."""
     try:
         if case.is_dir():
@@ -38,13 +58,7 @@ def case_files(case: Path, limits: wire.Limits) -> list[tuple[Path, wire.UploadF
                 "Give one patient's CT and RT files only."
             )
         root = case if case.is_dir() else case.parent
-        return [
-            (
-                p,
-                wire.UploadFile(name=_shortened(label_of(p, root)), size_bytes=p.stat().st_size, sha256=sha256_of(p)),
-            )
-            for p in paths
-        ]
+        return [(path, _described(path, label_of(path, root))) for path in paths]
     except OSError as cause:
         raise InputError(f'Cannot open "{cause.filename or case}": {cause.strerror}. Check the path.') from None
 
@@ -106,4 +120,4 @@ def _fetch_file(link: Link, job_id: str, file: ResultFile, path: Path) -> None:
 
         link.persist(fetch_the_rest)
     if sha256_of(path) != file.sha256:
-        raise ServiceError(f"{file.name} of job {job_id} arrived damaged. Nothing was saved; submit the case again.")
+        raise ServiceError(f"{file.name} of job {job_id} arrived damaged. Nothing was saved.")

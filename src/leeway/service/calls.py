@@ -27,7 +27,9 @@ from leeway.protocols import file as protocols
 from leeway.service.dispatcher import Dispatcher
 from leeway.service.present import STATES, comparison_message, file_message, job_message, result_message
 from leeway.service.refusal import RefusalError
+from leeway.service.repeats import is_same_task
 from leeway.service.settings import CHUNK_BYTES, Limits
+from leeway.service.sizes import fitting_jobs, shorten_warnings
 from leeway.service.store import Job, State, Store, Submission
 from leeway.service.tasks import work_of
 from leeway.service.uploads import Uploads
@@ -66,6 +68,7 @@ class Calls:
         )
 
     def create_upload(self, request: wire.CreateUploadRequest) -> wire.CreateUploadResponse:
+        _check_request_id(request.request_id)
         return wire.CreateUploadResponse(upload_id=self._uploads.create(request))
 
     def write_upload(self, request: wire.WriteUploadRequest) -> wire.WriteUploadResponse:
@@ -80,14 +83,16 @@ class Calls:
         return wire.DeleteUploadResponse()
 
     def submit_job(self, request: wire.SubmitJobRequest) -> wire.SubmitJobResponse:
-        if len(request.request_id) > _LONGEST_REQUEST_ID:
-            raise InputError(f"A request id may have {_LONGEST_REQUEST_ID} characters. Use a UUID.")
-        return wire.SubmitJobResponse(job=self._whole(self._earlier(request) or self._accept(request)))
+        _check_request_id(request.request_id)
+        with self._uploads.held(request.upload_id):
+            job = self._earlier(request) or self._accept(request)
+            self._uploads.tie(request.upload_id, job.job_id)
+        return wire.SubmitJobResponse(job=self._whole(job))
 
     def _earlier(self, request: wire.SubmitJobRequest) -> Job | None:
         job = self._store.requested_as(request.request_id)
         if job is not None and (
-            job_pb2.Task.FromString(self._store.task(job.job_id) or b"") != request.task
+            not is_same_task(job_pb2.Task.FromString(self._store.task(job.job_id) or b""), request.task)
             or (job.upload_id != request.upload_id and job.case_digest != self._uploads.digest(request.upload_id))
         ):
             message = f"This request id belongs to job {job.job_id}, which has another case or task. Use a new id."
@@ -136,8 +141,9 @@ class Calls:
         ):
             raise InputError("The page token or the state is unknown. Start again with an empty token.")
         jobs = self._store.newest(size + 1, int(token), states[request.state])
-        next_token = str(jobs[size - 1].number) if len(jobs) > size else ""
-        return wire.ListJobsResponse(jobs=map(self._brief, jobs[:size]), next_page_token=next_token)
+        page = fitting_jobs(map(self._brief, jobs[:size]))
+        next_token = str(jobs[len(page) - 1].number) if len(jobs) > len(page) else ""
+        return wire.ListJobsResponse(jobs=page, next_page_token=next_token)
 
     def cancel_job(self, request: wire.CancelJobRequest) -> wire.CancelJobResponse:
         job_id = self._find(request.job_id).job_id
@@ -147,10 +153,10 @@ class Calls:
         return wire.CancelJobResponse(job=self._whole(self._find(job_id)))
 
     def delete_job(self, request: wire.DeleteJobRequest) -> wire.DeleteJobResponse:
-        job_id = self._find(request.job_id).job_id
-        self._store.delete(job_id)
-        self._dispatcher.drop(job_id)
-        _log.info("job %s: deleted", job_id)
+        if (job := self._store.get(request.job_id)) is not None:
+            self._store.delete(job.job_id)
+            self._dispatcher.drop(job.job_id)
+            _log.info("job %s: deleted", job.job_id)
         return wire.DeleteJobResponse()
 
     def download_results(self, request: wire.DownloadResultsRequest) -> Iterator[wire.DownloadResultsResponse]:
@@ -168,7 +174,7 @@ class Calls:
                     offset += len(data)
             if offset != described.size_bytes:
                 raise RefusalError(
-                    StatusCode.DATA_LOSS, f"The server's copy of {name} is damaged. Submit the job again."
+                    StatusCode.DATA_LOSS, f"The server's copy of {name} is damaged. Submit it with a new request id."
                 )
 
     def _selected(self, job: Job, request: wire.DownloadResultsRequest) -> list[str]:
@@ -197,7 +203,7 @@ class Calls:
         except InputError:
             self._find(job.job_id)
             raise RefusalError(
-                StatusCode.DATA_LOSS, "The server's copy of the result is damaged. Submit the job again."
+                StatusCode.DATA_LOSS, "The server's copy of the result is damaged. Submit it with a new request id."
             ) from None
 
     def _brief(self, job: Job) -> job_pb2.Job:
@@ -218,4 +224,10 @@ class Calls:
             else:
                 message.result.CopyFrom(result_message(self._stored(job, Result.load)))
             message.files.extend(file_message(job, name) for name in job.files)
+            shorten_warnings(message)
         return message
+
+
+def _check_request_id(request_id: str) -> None:
+    if len(request_id) > _LONGEST_REQUEST_ID:
+        raise InputError(f"A request id may have {_LONGEST_REQUEST_ID} characters. Use a UUID.")

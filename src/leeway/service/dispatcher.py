@@ -19,7 +19,7 @@ from leeway.v1.job_pb2 import Task
 _log = logging.getLogger(__name__)
 
 CASE_LABEL = "the upload"
-_TICK_S = 1.0
+_TICK_S, _LONGEST_SWEEP_S = 1.0, 5.0
 _STORE_FAULTS = (OSError, sqlite3.Error)
 
 
@@ -40,6 +40,9 @@ class Dispatcher:
         self._loops = [threading.Thread(target=loop, daemon=True) for loop in (self._dispatch, self._expire)]
         for loop in self._loops:
             loop.start()
+
+    def has_worker(self) -> bool:
+        return self.slots > 0 and self._runner.is_connected
 
     def wake(self) -> None:
         self._wake.set()
@@ -78,13 +81,13 @@ class Dispatcher:
             self._wake.wait(_TICK_S)
 
     def _expire(self) -> None:
-        while not self._closing.wait(min(max(self._limits.job_lifetime_s / 10, _TICK_S), 60)):
+        while not self._closing.wait(min(max(self._limits.job_lifetime_s / 10, _TICK_S), _LONGEST_SWEEP_S)):
             try:
                 for job in self._store.ended_before(time.time() - self._limits.job_lifetime_s):
                     self._store.delete(job.job_id)
                     self._store.tidy(job.job_id)
                     _log.info("job %s: expired", job.job_id)
-                self._uploads.expire()
+                self._uploads.expire(self._store.is_unfinished)
                 self._store.lay_ballast()
             except _STORE_FAULTS as fault:
                 _log.error("old jobs cannot be removed: %s", fault)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import shutil
 import signal
+from collections.abc import Callable
 from contextlib import closing, suppress
 
 import grpc
@@ -25,7 +26,7 @@ from leeway.v1 import service_pb2, service_pb2_grpc
 _log = logging.getLogger(__name__)
 
 _SERVICE = service_pb2.DESCRIPTOR.services_by_name["LeewayService"].full_name
-_GRACE_S = 2.0
+_GRACE_S, _PULSE_S = 2.0, 0.2
 _MOST_CALLS_AT_ONCE = 2000
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
@@ -44,17 +45,17 @@ def serve(settings: ServerSettings) -> None:
             closing(Dispatcher(store, uploads, runner, settings.limits)) as dispatcher,
             closing(Servicer(Calls(store, uploads, dispatcher, settings.limits))) as servicer,
         ):
-            asyncio.run(_listen(settings, servicer))
+            asyncio.run(_listen(settings, servicer, dispatcher.has_worker))
     _log.info("stopped; unfinished jobs will run after the next start")
 
 
-async def _listen(settings: ServerSettings, servicer: Servicer) -> None:
+async def _listen(settings: ServerSettings, servicer: Servicer, has_worker: Callable[[], bool]) -> None:
     guards = [] if settings.token is None else [TokenGuard(settings.token)]
     server = grpc.aio.server(interceptors=guards, options=_OPTIONS, maximum_concurrent_rpcs=_MOST_CALLS_AT_ONCE)
     service_pb2_grpc.add_LeewayServiceServicer_to_server(servicer, server)
     pulse = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(pulse, server)
-    await pulse.set(_SERVICE, health_pb2.HealthCheckResponse.SERVING)
+    await _set_health(pulse, has_worker())
     reflection.enable_server_reflection((_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME), server)
     address = _bind(server, settings)
     stop = asyncio.Event()
@@ -68,10 +69,18 @@ async def _listen(settings: ServerSettings, servicer: Servicer) -> None:
         "listening on %s, %s; jobs are kept for %g days", address, protection, settings.limits.job_lifetime_s / 86400
     )
     try:
-        await stop.wait()
+        while not stop.is_set():
+            await _set_health(pulse, has_worker())
+            await asyncio.sleep(_PULSE_S)
     finally:
         await pulse.enter_graceful_shutdown()
         await server.stop(_GRACE_S)
+
+
+async def _set_health(pulse: health.aio.HealthServicer, can_run_jobs: bool) -> None:
+    states = health_pb2.HealthCheckResponse
+    for name in (health.OVERALL_HEALTH, _SERVICE):
+        await pulse.set(name, states.SERVING if can_run_jobs else states.NOT_SERVING)
 
 
 def _bind(server: grpc.aio.Server, settings: ServerSettings) -> str:

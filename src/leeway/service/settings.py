@@ -11,6 +11,7 @@ from leeway.model.network import TlsFiles, is_loopback
 CHUNK_BYTES = 2 * 1024**2
 _SHORTEST_TOKEN = 16
 _LONGEST_UPLOAD_LIFETIME_S = 6 * 3600
+_LONGEST_UPLOAD_GRACE_S = 60
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Limits:
     @property
     def upload_lifetime_s(self) -> float:
         return min(max(self.job_lifetime_s, 600), _LONGEST_UPLOAD_LIFETIME_S)
+
+    @property
+    def upload_grace_s(self) -> float:
+        """How long an upload outlasts its jobs, so that a client can follow one job with another."""
+        return min(self.job_lifetime_s, _LONGEST_UPLOAD_GRACE_S)
 
     @property
     def open_uploads(self) -> int:

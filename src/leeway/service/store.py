@@ -179,6 +179,9 @@ class Store:
     def get(self, job_id: str) -> Job | None:
         return next(iter(self._jobs("job_id = ?", job_id)), None)
 
+    def is_unfinished(self, job_id: str) -> bool:
+        return (job := self.get(job_id)) is not None and not job.state.is_final
+
     def requested_as(self, request_id: str) -> Job | None:
         return next(iter(self._jobs("request_id = ?", request_id)), None)
 

@@ -1,28 +1,31 @@
-"""Uploads on disk: a folder each, with a list of the files and then the files by number.
+"""Uploads on disk: a folder each, with a list of the files the files by number, and a mark for each of its jobs.
 
 Names from a request are only ever labels. An id becomes a path only if it has the form that this module gives out.
 """
 
 import hashlib
+import os
 import re
 import secrets
 import shutil
+import threading
 import time
 import zipfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
 from grpc import StatusCode
 
-from leeway.model.folders import is_zip, sha256_of, sync, zip_directory
+from leeway.model.folders import is_zip, sha256_of, sync, write_zip, zip_directory
 from leeway.model.limits import FILES, UNPACKED, ZIP_DIRECTORY
 from leeway.service.refusal import RefusalError, disk_full
 from leeway.service.settings import CHUNK_BYTES, Limits
 from leeway.v1.service_pb2 import CreateUploadRequest, UploadFile
 
-_LIST = "files.pb"
+_LIST, _JOB_MARK = "files.pb", "job-"
 _LONGEST_NAME = 255
 _SPARE_BYTES = 16 * 1024**2
 
@@ -30,20 +33,30 @@ _SPARE_BYTES = 16 * 1024**2
 class Uploads:
     def __init__(self, root: Path, limits: Limits) -> None:
         self._root, self._limits = root, limits
+        self._lock = threading.Lock()
+        self._held: Counter[str] = Counter()
         root.mkdir(exist_ok=True)
 
     def create(self, request: CreateUploadRequest) -> str:
-        self._check(request.files)
-        upload_id = secrets.token_hex(16)
+        """A request with an id names its own upload, so a repeat finds it again, even after a restart."""
+        listing = CreateUploadRequest(files=request.files).SerializeToString(deterministic=True)
+        seed = request.request_id.encode() or secrets.token_bytes()
+        upload_id = hashlib.sha256(hashlib.sha256(seed).digest() + listing).hexdigest()[:32]
         folder = self._root / upload_id
-        try:
-            folder.mkdir()
-            (folder / "draft").write_bytes(request.SerializeToString())
-            sync(folder / "draft")
-            (folder / "draft").rename(folder / _LIST)
-        except OSError:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
+        with self._lock:
+            if (folder / _LIST).is_file():
+                os.utime(folder)
+                return upload_id
+            self._check(request.files)
+            shutil.rmtree(folder, ignore_errors=True)  # what a crash left of an earlier try
+            try:
+                folder.mkdir()
+                (folder / "draft").write_bytes(listing)
+                sync(folder / "draft")
+                (folder / "draft").rename(folder / _LIST)
+            except OSError:
+                shutil.rmtree(folder, ignore_errors=True)
+                raise
         return upload_id
 
     def _check(self, files: Sequence[UploadFile]) -> None:
@@ -86,7 +99,7 @@ class Uploads:
         with path.open("r+b") as file:
             file.seek(offset)
             file.write(data)
-        folder.touch()
+        os.utime(folder)
         return max(received, offset + len(data))
 
     def received(self, upload_id: str) -> list[int]:
@@ -119,25 +132,40 @@ class Uploads:
             _check_zip(folder / "0")
             shutil.copyfile(folder / "0", case_zip)
         else:
-            labels: set[str] = set()
-            with zipfile.ZipFile(case_zip, "w") as archive:
-                for index, file in enumerate(files):
-                    label = re.sub(r"[\x00-\x1f]", " ", file.name).strip("/\\") or f"file {index}"
-                    labels.add(label := label if label not in labels else f"{label} (file {index})")
-                    with (
-                        (folder / str(index)).open("rb") as source,
-                        archive.open(label, "w", force_zip64=True) as target,
-                    ):
-                        shutil.copyfileobj(source, target)
+            write_zip(((file.name, folder / str(index)) for index, file in enumerate(files)), case_zip)
         sync(case_zip)
 
-    def delete(self, upload_id: str) -> None:
-        shutil.rmtree(self._find(upload_id)[0], ignore_errors=True)
+    @contextmanager
+    def held(self, upload_id: str) -> Iterator[None]:
+        """It does not expire while the block runs."""
+        with self._lock:
+            self._held[upload_id] += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._held -= Counter([upload_id])
 
-    def expire(self) -> None:
+    def tie(self, upload_id: str, job_id: str) -> None:
+        """Have the upload go when its jobs have ended. If that cannot be noted, it goes as an unused one does."""
+        with suppress(RefusalError, OSError):
+            (self._find(upload_id)[0] / f"{_JOB_MARK}{job_id}").touch()
+
+    def delete(self, upload_id: str) -> None:
+        with self._lock, suppress(RefusalError):
+            shutil.rmtree(self._find(upload_id)[0], ignore_errors=True)
+
+    def expire(self, is_unfinished: Callable[[str], bool]) -> None:
+        """A folder's time is when it was last written to, or last seen with a job that had not ended."""
         for folder in self._root.iterdir():
-            with suppress(FileNotFoundError):
-                if time.time() - folder.stat().st_mtime > self._limits.upload_lifetime_s:
+            with self._lock, suppress(FileNotFoundError):
+                job_ids = [mark.name.removeprefix(_JOB_MARK) for mark in folder.glob(f"{_JOB_MARK}*")]
+                lifetime_s = self._limits.upload_grace_s if job_ids else self._limits.upload_lifetime_s
+                if folder.name in self._held:
+                    continue
+                if any(map(is_unfinished, job_ids)):
+                    os.utime(folder)
+                elif time.time() - folder.stat().st_mtime > lifetime_s:
                     shutil.rmtree(folder, ignore_errors=True)
 
     def _find(self, upload_id: str) -> tuple[Path, Sequence[UploadFile]]:

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from leeway.v1 import job_pb2 as leeway_dot_v1_dot_job__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17leeway/v1/service.proto\x12\tleeway.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x13leeway/v1/job.proto\"\x16\n\x14GetServerInfoRequest\"\xa4\x01\n\x15GetServerInfoResponse\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x12\n\ndisclaimer\x18\x02 \x01(\t\x12\x16\n\x0eprotocol_names\x18\x03 \x03(\t\x12\x15\n\rmachine_names\x18\x04 \x03(\t\x12!\n\x06limits\x18\x05 \x01(\x0b\x32\x11.leeway.v1.Limits\x12\x14\n\x0cworker_slots\x18\x06 \x01(\r\"\xd4\x01\n\x06Limits\x12\x13\n\x0b\x63hunk_bytes\x18\x01 \x01(\r\x12\x14\n\x0cupload_bytes\x18\x02 \x01(\x04\x12\x16\n\x0eunpacked_bytes\x18\x03 \x01(\x04\x12\r\n\x05\x66iles\x18\x04 \x01(\r\x12\x13\n\x0bqueued_jobs\x18\x05 \x01(\r\x12/\n\x0cjob_lifetime\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x32\n\x0fupload_lifetime\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\">\n\nUploadFile\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x04\x12\x0e\n\x06sha256\x18\x03 \x01(\t\";\n\x13\x43reateUploadRequest\x12$\n\x05\x66iles\x18\x01 \x03(\x0b\x32\x15.leeway.v1.UploadFile\")\n\x14\x43reateUploadResponse\x12\x11\n\tupload_id\x18\x01 \x01(\t\"_\n\x12WriteUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\x12\x12\n\nfile_index\x18\x02 \x01(\r\x12\x14\n\x0coffset_bytes\x18\x03 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\"-\n\x13WriteUploadResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\"%\n\x10GetUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\"+\n\x11GetUploadResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x03(\x04\"(\n\x13\x44\x65leteUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\"\x16\n\x14\x44\x65leteUploadResponse\"X\n\x10SubmitJobRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x1d\n\x04task\x18\x03 \x01(\x0b\x32\x0f.leeway.v1.Task\"0\n\x11SubmitJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"-\n\x0eGetJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\\\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\"\n\x05state\x18\x03 \x01(\x0e\x32\x13.leeway.v1.JobState\"I\n\x10ListJobsResponse\x12\x1c\n\x04jobs\x18\x01 \x03(\x0b\x32\x0e.leeway.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"!\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"/\n\x10WatchJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"0\n\x11\x43\x61ncelJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"t\n\x16\x44ownloadResultsRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x12\n\x08scenario\x18\x02 \x01(\tH\x00\x12\x13\n\tfile_name\x18\x03 \x01(\tH\x00\x12\x14\n\x0coffset_bytes\x18\x04 \x01(\x04\x42\x0b\n\tselection\"b\n\x17\x44ownloadResultsResponse\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.leeway.v1.ResultFile\x12\x14\n\x0coffset_bytes\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\x9a\x07\n\rLeewayService\x12R\n\rGetServerInfo\x12\x1f.leeway.v1.GetServerInfoRequest\x1a .leeway.v1.GetServerInfoResponse\x12O\n\x0c\x43reateUpload\x12\x1e.leeway.v1.CreateUploadRequest\x1a\x1f.leeway.v1.CreateUploadResponse\x12L\n\x0bWriteUpload\x12\x1d.leeway.v1.WriteUploadRequest\x1a\x1e.leeway.v1.WriteUploadResponse\x12\x46\n\tGetUpload\x12\x1b.leeway.v1.GetUploadRequest\x1a\x1c.leeway.v1.GetUploadResponse\x12O\n\x0c\x44\x65leteUpload\x12\x1e.leeway.v1.DeleteUploadRequest\x1a\x1f.leeway.v1.DeleteUploadResponse\x12\x46\n\tSubmitJob\x12\x1b.leeway.v1.SubmitJobRequest\x1a\x1c.leeway.v1.SubmitJobResponse\x12=\n\x06GetJob\x12\x18.leeway.v1.GetJobRequest\x1a\x19.leeway.v1.GetJobResponse\x12\x43\n\x08ListJobs\x12\x1a.leeway.v1.ListJobsRequest\x1a\x1b.leeway.v1.ListJobsResponse\x12\x45\n\x08WatchJob\x12\x1a.leeway.v1.WatchJobRequest\x1a\x1b.leeway.v1.WatchJobResponse0\x01\x12\x46\n\tCancelJob\x12\x1b.leeway.v1.CancelJobRequest\x1a\x1c.leeway.v1.CancelJobResponse\x12\x46\n\tDeleteJob\x12\x1b.leeway.v1.DeleteJobRequest\x1a\x1c.leeway.v1.DeleteJobResponse\x12Z\n\x0f\x44ownloadResults\x12!.leeway.v1.DownloadResultsRequest\x1a\".leeway.v1.DownloadResultsResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17leeway/v1/service.proto\x12\tleeway.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x13leeway/v1/job.proto\"\x16\n\x14GetServerInfoRequest\"\xa4\x01\n\x15GetServerInfoResponse\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x12\n\ndisclaimer\x18\x02 \x01(\t\x12\x16\n\x0eprotocol_names\x18\x03 \x03(\t\x12\x15\n\rmachine_names\x18\x04 \x03(\t\x12!\n\x06limits\x18\x05 \x01(\x0b\x32\x11.leeway.v1.Limits\x12\x14\n\x0cworker_slots\x18\x06 \x01(\r\"\xd4\x01\n\x06Limits\x12\x13\n\x0b\x63hunk_bytes\x18\x01 \x01(\r\x12\x14\n\x0cupload_bytes\x18\x02 \x01(\x04\x12\x16\n\x0eunpacked_bytes\x18\x03 \x01(\x04\x12\r\n\x05\x66iles\x18\x04 \x01(\r\x12\x13\n\x0bqueued_jobs\x18\x05 \x01(\r\x12/\n\x0cjob_lifetime\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x32\n\x0fupload_lifetime\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\">\n\nUploadFile\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x04\x12\x0e\n\x06sha256\x18\x03 \x01(\t\"O\n\x13\x43reateUploadRequest\x12$\n\x05\x66iles\x18\x01 \x03(\x0b\x32\x15.leeway.v1.UploadFile\x12\x12\n\nrequest_id\x18\x02 \x01(\t\")\n\x14\x43reateUploadResponse\x12\x11\n\tupload_id\x18\x01 \x01(\t\"_\n\x12WriteUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\x12\x12\n\nfile_index\x18\x02 \x01(\r\x12\x14\n\x0coffset_bytes\x18\x03 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\"-\n\x13WriteUploadResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\"%\n\x10GetUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\"+\n\x11GetUploadResponse\x12\x16\n\x0ereceived_bytes\x18\x01 \x03(\x04\"(\n\x13\x44\x65leteUploadRequest\x12\x11\n\tupload_id\x18\x01 \x01(\t\"\x16\n\x14\x44\x65leteUploadResponse\"X\n\x10SubmitJobRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x1d\n\x04task\x18\x03 \x01(\x0b\x32\x0f.leeway.v1.Task\"0\n\x11SubmitJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"-\n\x0eGetJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\\\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\"\n\x05state\x18\x03 \x01(\x0e\x32\x13.leeway.v1.JobState\"I\n\x10ListJobsResponse\x12\x1c\n\x04jobs\x18\x01 \x03(\x0b\x32\x0e.leeway.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"!\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"/\n\x10WatchJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"0\n\x11\x43\x61ncelJobResponse\x12\x1b\n\x03job\x18\x01 \x01(\x0b\x32\x0e.leeway.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"t\n\x16\x44ownloadResultsRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x12\n\x08scenario\x18\x02 \x01(\tH\x00\x12\x13\n\tfile_name\x18\x03 \x01(\tH\x00\x12\x14\n\x0coffset_bytes\x18\x04 \x01(\x04\x42\x0b\n\tselection\"b\n\x17\x44ownloadResultsResponse\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.leeway.v1.ResultFile\x12\x14\n\x0coffset_bytes\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\x9a\x07\n\rLeewayService\x12R\n\rGetServerInfo\x12\x1f.leeway.v1.GetServerInfoRequest\x1a .leeway.v1.GetServerInfoResponse\x12O\n\x0c\x43reateUpload\x12\x1e.leeway.v1.CreateUploadRequest\x1a\x1f.leeway.v1.CreateUploadResponse\x12L\n\x0bWriteUpload\x12\x1d.leeway.v1.WriteUploadRequest\x1a\x1e.leeway.v1.WriteUploadResponse\x12\x46\n\tGetUpload\x12\x1b.leeway.v1.GetUploadRequest\x1a\x1c.leeway.v1.GetUploadResponse\x12O\n\x0c\x44\x65leteUpload\x12\x1e.leeway.v1.DeleteUploadRequest\x1a\x1f.leeway.v1.DeleteUploadResponse\x12\x46\n\tSubmitJob\x12\x1b.leeway.v1.SubmitJobRequest\x1a\x1c.leeway.v1.SubmitJobResponse\x12=\n\x06GetJob\x12\x18.leeway.v1.GetJobRequest\x1a\x19.leeway.v1.GetJobResponse\x12\x43\n\x08ListJobs\x12\x1a.leeway.v1.ListJobsRequest\x1a\x1b.leeway.v1.ListJobsResponse\x12\x45\n\x08WatchJob\x12\x1a.leeway.v1.WatchJobRequest\x1a\x1b.leeway.v1.WatchJobResponse0\x01\x12\x46\n\tCancelJob\x12\x1b.leeway.v1.CancelJobRequest\x1a\x1c.leeway.v1.CancelJobResponse\x12\x46\n\tDeleteJob\x12\x1b.leeway.v1.DeleteJobRequest\x1a\x1c.leeway.v1.DeleteJobResponse\x12Z\n\x0f\x44ownloadResults\x12!.leeway.v1.DownloadResultsRequest\x1a\".leeway.v1.DownloadResultsResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,49 +42,49 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UPLOADFILE']._serialized_start=497
   _globals['_UPLOADFILE']._serialized_end=559
   _globals['_CREATEUPLOADREQUEST']._serialized_start=561
-  _globals['_CREATEUPLOADREQUEST']._serialized_end=620
-  _globals['_CREATEUPLOADRESPONSE']._serialized_start=622
-  _globals['_CREATEUPLOADRESPONSE']._serialized_end=663
-  _globals['_WRITEUPLOADREQUEST']._serialized_start=665
-  _globals['_WRITEUPLOADREQUEST']._serialized_end=760
-  _globals['_WRITEUPLOADRESPONSE']._serialized_start=762
-  _globals['_WRITEUPLOADRESPONSE']._serialized_end=807
-  _globals['_GETUPLOADREQUEST']._serialized_start=809
-  _globals['_GETUPLOADREQUEST']._serialized_end=846
-  _globals['_GETUPLOADRESPONSE']._serialized_start=848
-  _globals['_GETUPLOADRESPONSE']._serialized_end=891
-  _globals['_DELETEUPLOADREQUEST']._serialized_start=893
-  _globals['_DELETEUPLOADREQUEST']._serialized_end=933
-  _globals['_DELETEUPLOADRESPONSE']._serialized_start=935
-  _globals['_DELETEUPLOADRESPONSE']._serialized_end=957
-  _globals['_SUBMITJOBREQUEST']._serialized_start=959
-  _globals['_SUBMITJOBREQUEST']._serialized_end=1047
-  _globals['_SUBMITJOBRESPONSE']._serialized_start=1049
-  _globals['_SUBMITJOBRESPONSE']._serialized_end=1097
-  _globals['_GETJOBREQUEST']._serialized_start=1099
-  _globals['_GETJOBREQUEST']._serialized_end=1130
-  _globals['_GETJOBRESPONSE']._serialized_start=1132
-  _globals['_GETJOBRESPONSE']._serialized_end=1177
-  _globals['_LISTJOBSREQUEST']._serialized_start=1179
-  _globals['_LISTJOBSREQUEST']._serialized_end=1271
-  _globals['_LISTJOBSRESPONSE']._serialized_start=1273
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1346
-  _globals['_WATCHJOBREQUEST']._serialized_start=1348
-  _globals['_WATCHJOBREQUEST']._serialized_end=1381
-  _globals['_WATCHJOBRESPONSE']._serialized_start=1383
-  _globals['_WATCHJOBRESPONSE']._serialized_end=1430
-  _globals['_CANCELJOBREQUEST']._serialized_start=1432
-  _globals['_CANCELJOBREQUEST']._serialized_end=1466
-  _globals['_CANCELJOBRESPONSE']._serialized_start=1468
-  _globals['_CANCELJOBRESPONSE']._serialized_end=1516
-  _globals['_DELETEJOBREQUEST']._serialized_start=1518
-  _globals['_DELETEJOBREQUEST']._serialized_end=1552
-  _globals['_DELETEJOBRESPONSE']._serialized_start=1554
-  _globals['_DELETEJOBRESPONSE']._serialized_end=1573
-  _globals['_DOWNLOADRESULTSREQUEST']._serialized_start=1575
-  _globals['_DOWNLOADRESULTSREQUEST']._serialized_end=1691
-  _globals['_DOWNLOADRESULTSRESPONSE']._serialized_start=1693
-  _globals['_DOWNLOADRESULTSRESPONSE']._serialized_end=1791
-  _globals['_LEEWAYSERVICE']._serialized_start=1794
-  _globals['_LEEWAYSERVICE']._serialized_end=2716
+  _globals['_CREATEUPLOADREQUEST']._serialized_end=640
+  _globals['_CREATEUPLOADRESPONSE']._serialized_start=642
+  _globals['_CREATEUPLOADRESPONSE']._serialized_end=683
+  _globals['_WRITEUPLOADREQUEST']._serialized_start=685
+  _globals['_WRITEUPLOADREQUEST']._serialized_end=780
+  _globals['_WRITEUPLOADRESPONSE']._serialized_start=782
+  _globals['_WRITEUPLOADRESPONSE']._serialized_end=827
+  _globals['_GETUPLOADREQUEST']._serialized_start=829
+  _globals['_GETUPLOADREQUEST']._serialized_end=866
+  _globals['_GETUPLOADRESPONSE']._serialized_start=868
+  _globals['_GETUPLOADRESPONSE']._serialized_end=911
+  _globals['_DELETEUPLOADREQUEST']._serialized_start=913
+  _globals['_DELETEUPLOADREQUEST']._serialized_end=953
+  _globals['_DELETEUPLOADRESPONSE']._serialized_start=955
+  _globals['_DELETEUPLOADRESPONSE']._serialized_end=977
+  _globals['_SUBMITJOBREQUEST']._serialized_start=979
+  _globals['_SUBMITJOBREQUEST']._serialized_end=1067
+  _globals['_SUBMITJOBRESPONSE']._serialized_start=1069
+  _globals['_SUBMITJOBRESPONSE']._serialized_end=1117
+  _globals['_GETJOBREQUEST']._serialized_start=1119
+  _globals['_GETJOBREQUEST']._serialized_end=1150
+  _globals['_GETJOBRESPONSE']._serialized_start=1152
+  _globals['_GETJOBRESPONSE']._serialized_end=1197
+  _globals['_LISTJOBSREQUEST']._serialized_start=1199
+  _globals['_LISTJOBSREQUEST']._serialized_end=1291
+  _globals['_LISTJOBSRESPONSE']._serialized_start=1293
+  _globals['_LISTJOBSRESPONSE']._serialized_end=1366
+  _globals['_WATCHJOBREQUEST']._serialized_start=1368
+  _globals['_WATCHJOBREQUEST']._serialized_end=1401
+  _globals['_WATCHJOBRESPONSE']._serialized_start=1403
+  _globals['_WATCHJOBRESPONSE']._serialized_end=1450
+  _globals['_CANCELJOBREQUEST']._serialized_start=1452
+  _globals['_CANCELJOBREQUEST']._serialized_end=1486
+  _globals['_CANCELJOBRESPONSE']._serialized_start=1488
+  _globals['_CANCELJOBRESPONSE']._serialized_end=1536
+  _globals['_DELETEJOBREQUEST']._serialized_start=1538
+  _globals['_DELETEJOBREQUEST']._serialized_end=1572
+  _globals['_DELETEJOBRESPONSE']._serialized_start=1574
+  _globals['_DELETEJOBRESPONSE']._serialized_end=1593
+  _globals['_DOWNLOADRESULTSREQUEST']._serialized_start=1595
+  _globals['_DOWNLOADRESULTSREQUEST']._serialized_end=1711
+  _globals['_DOWNLOADRESULTSRESPONSE']._serialized_start=1713
+  _globals['_DOWNLOADRESULTSRESPONSE']._serialized_end=1811
+  _globals['_LEEWAYSERVICE']._serialized_start=1814
+  _globals['_LEEWAYSERVICE']._serialized_end=2736
 # @@protoc_insertion_point(module_scope)

@@ -116,7 +116,7 @@ class Limits(_message.Message):
 
     @_builtins.property
     def upload_lifetime(self) -> _duration_pb2.Duration:
-        """How long an upload is kept after it was last written to."""
+        """How long an upload without a job is kept after it was last written to."""
 
     def __init__(
         self,
@@ -176,18 +176,26 @@ class CreateUploadRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     FILES_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    """Optional, up to 128 characters; a fresh UUID is best. While its upload exists, a request with the same id and files
+    gives that upload again. Without an id, each request makes an upload.
+    """
     @_builtins.property
     def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___UploadFile]:
-        """The DICOM files in any order, or a single zip that holds them."""
+        """The DICOM files in any order, or a single zip that holds them. Send a zip where the list would take this message
+        past 4 MiB, as many thousands of long names do.
+        """
 
     def __init__(
         self,
         *,
         files: _abc.Iterable[Global___UploadFile] | None = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["files", b"files"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["files", b"files", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -367,10 +375,11 @@ class SubmitJobRequest(_message.Message):
     TASK_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     """Optional, up to 128 characters; a fresh UUID is best. While its job exists, a request with the same id, task and
-    files gives that job again. The same id with another task or other files gives ALREADY_EXISTS.
+    files gives that job again. The same id with another task or other files gives ALREADY_EXISTS. Tasks are the same
+    if they ask for the same, as when one spells out a default. Without an id, each request makes a job.
     """
     upload_id: _builtins.str
-    """A complete upload. Several jobs may use the same one."""
+    """A complete upload. Several jobs may use the same one, until a minute after the last of them has ended."""
     @_builtins.property
     def task(self) -> _job_pb2.Task:
         """What to do with the case."""
@@ -470,7 +479,7 @@ class ListJobsRequest(_message.Message):
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
-    """The most jobs to return: 100 if unset, and 500 at most."""
+    """The most jobs to return: 100 if unset, and 500 at most. A page has fewer where they would pass 4 MiB."""
     page_token: _builtins.str
     """Empty for the first page; after that, the last response's next_page_token."""
     state: _job_pb2.JobState.ValueType

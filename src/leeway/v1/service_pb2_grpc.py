@@ -35,9 +35,11 @@ class LeewayServiceStub:
     5. DownloadResults.
 
     Every call is unary or server-streaming, and every message is under 4 MiB. Every call is safe to repeat, so retry
-    on UNAVAILABLE. A server with a token wants the metadata "authorization: Bearer <token>" on every call except those
-    of grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, and a
-    full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to a user.
+    on UNAVAILABLE; give CreateUpload and SubmitJob a request_id, by which they tell a repeat from a new request.
+    A server with a token wants the metadata "authorization: Bearer <token>" on every call except those of
+    grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, except when
+    deleting, and a full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to
+    a user. The health check says NOT_SERVING while the server has no worker.
     """
 
     def __init__(self, channel):
@@ -118,9 +120,11 @@ class LeewayServiceServicer:
     5. DownloadResults.
 
     Every call is unary or server-streaming, and every message is under 4 MiB. Every call is safe to repeat, so retry
-    on UNAVAILABLE. A server with a token wants the metadata "authorization: Bearer <token>" on every call except those
-    of grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, and a
-    full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to a user.
+    on UNAVAILABLE; give CreateUpload and SubmitJob a request_id, by which they tell a repeat from a new request.
+    A server with a token wants the metadata "authorization: Bearer <token>" on every call except those of
+    grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, except when
+    deleting, and a full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to
+    a user. The health check says NOT_SERVING while the server has no worker.
     """
 
     def GetServerInfo(self, request, context):
@@ -153,7 +157,8 @@ class LeewayServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DeleteUpload(self, request, context):
-        """Removes an upload. Jobs made from it are not affected. An unused upload expires by itself.
+        """Removes an upload, if it is still there. Jobs made from it are not affected. Without this call, an upload goes a
+        minute after the last of its jobs has ended, or after Limits.upload_lifetime if it has had none.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -198,7 +203,7 @@ class LeewayServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DeleteJob(self, request, context):
-        """Cancels the job if need be, and removes it with all its files.
+        """Cancels the job if need be, and removes it with all its files, if it is still there.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -292,9 +297,11 @@ class LeewayService:
     5. DownloadResults.
 
     Every call is unary or server-streaming, and every message is under 4 MiB. Every call is safe to repeat, so retry
-    on UNAVAILABLE. A server with a token wants the metadata "authorization: Bearer <token>" on every call except those
-    of grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, and a
-    full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to a user.
+    on UNAVAILABLE; give CreateUpload and SubmitJob a request_id, by which they tell a repeat from a new request.
+    A server with a token wants the metadata "authorization: Bearer <token>" on every call except those of
+    grpc.health.v1.Health, and answers UNAUTHENTICATED otherwise. An unknown or expired id gives NOT_FOUND, except when
+    deleting, and a full disk RESOURCE_EXHAUSTED. Status messages name the cause and the remedy, and are fit to show to
+    a user. The health check says NOT_SERVING while the server has no worker.
     """
 
     @staticmethod
