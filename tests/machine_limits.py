@@ -9,9 +9,12 @@ from leeway.machines.file import load_machine
 
 
 def check_machine_limits(out, machine=None, max_segments=50):
-    for path in (out / "plan.dcm", *out.glob("shifted-plans/*.dcm")):
+    shifted = list(out.glob("shifted-plans/*.dcm"))
+    assert shifted
+    for path in (out / "plan.dcm", *shifted):
         plan = pydicom.dcmread(path)
         metersets = [float(beam.BeamMeterset) for beam in plan.FractionGroupSequence[0].ReferencedBeamSequence]
+        assert metersets
         if "IonBeamSequence" in plan:
             for beam, meterset in zip(plan.IonBeamSequence, metersets, strict=True):
                 _check_spots(beam, meterset, load_machine(machine or "generic-proton"))

@@ -47,6 +47,7 @@ def test_interpolation_follows_a_cone_and_keeps_its_slab_volume():
     solid = solid_of(cone)
     radius_mm = np.hypot(solid.x_mm, solid.y_mm)
     flank = (radius_mm > 5.5) & (radius_mm < 19.5)
+    assert flank.mean() > 0.8
     assert solid.top_mm[flank] == pytest.approx(20 - radius_mm[flank], abs=0.35)
     assert solid.bottom_mm == pytest.approx(-1.5)
     assert (solid.top_mm - solid.bottom_mm).sum() * solid.width_mm**2 / 1000 == pytest.approx(
@@ -76,6 +77,9 @@ def test_surface_points_cover_the_walls_and_caps_of_a_cylinder():
     on_wall, on_cap = np.abs(np.hypot(*points_mm[:, :2].T) - 10) < 0.3, np.isin(points_mm[:, 2], (-1.5, 31.5))
     assert (on_wall | on_cap).all()
     assert np.diff(np.unique(points_mm[on_wall, 2])).max() == pytest.approx(1.5)
+    for z_mm in (-1.5, 31.5):
+        places_mm = np.array([[0, 0, z_mm], [5, 0, z_mm], [0, -5, z_mm]])
+        assert np.linalg.norm(points_mm - places_mm[:, None], axis=2).min(axis=1).max() < 1.5
 
 
 @pytest.mark.parametrize(("modality", "curve"), [(Modality.PHOTON, MASS_DENSITY), (Modality.PROTON, STOPPING_POWER)])

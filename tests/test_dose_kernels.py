@@ -107,6 +107,7 @@ def test_interpolation_matches_scipy(count, lumpy, rng):
 
 def test_vector_reads_refuse_arrays_that_they_would_misread():
     table, cells = np.zeros(16, np.float32), Cells(np.zeros(2, np.int32), *np.zeros((4, 2), np.float32))
+    add_blends(table, 2, 4, cells, np.zeros(2, np.float32))  # so that only the table can be at fault
     for wrong in (table.astype(float), table[::2]):
         with pytest.raises(numba.TypingError):
             add_blends(wrong, 2, 4, cells, np.zeros(2, np.float32))
@@ -155,6 +156,7 @@ def test_the_gradient_in_the_shift_matches_differences(scene, rng):
     assert found.ravel() == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="one thread would be compared with itself")
 def test_the_adjoint_is_the_same_to_the_bit_on_one_thread(scene, rng):
     _, layouts, tables, points, shifts_mm = scene
     pulls, threads = rng.normal(size=len(points.scenario)), numba.get_num_threads()
@@ -163,6 +165,7 @@ def test_the_adjoint_is_the_same_to_the_bit_on_one_thread(scene, rng):
         numba.set_num_threads(count)
         back_project(tables, layouts, points, shifts_mm, pulls, gradient)
     numba.set_num_threads(threads)
+    assert on_all.any()
     assert np.array_equal(on_all, on_one)
 
 

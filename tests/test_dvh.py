@@ -68,7 +68,7 @@ def test_a_large_rois_extremes_are_those_of_the_voxels_in_it():
 
 def test_the_rough_histogram_is_as_close_as_the_judge_takes_it_to_be(sample):
     rng, grid = np.random.default_rng(5), Grid.covering(np.full(3, -70), np.full(3, 90))
-    metrics = [parse_metric(text) for text in ("Dmin", "Dmax", "Dmean", "D98%", "D2%", "V40Gy", "V60Gy")]
+    metrics = [parse_metric(text) for text in ("Dmin", "Dmax", "Dmean", "D98%", "D2%", "V40Gy", "V60Gy", "V50Gy[cc]")]
     z, y, x = np.meshgrid(*grid.axes_mm[::-1], indexing="ij", sparse=True)
     for solid in map(solid_of, (*read_case(sample, [])[0].structures[:2], small_case().structures[1])):
         exact, rough = Histogrammer(solid, grid), RoughHistogrammer(solid, grid, with_surface=True)
@@ -77,4 +77,5 @@ def test_the_rough_histogram_is_as_close_as_the_judge_takes_it_to_be(sample):
             dose_gy = 80 / (1 + np.exp((radius_mm - 32) / 2.5))  # with a penumbra of 8 Gy per mm
             found = rough(dose_gy), exact(dose_gy)
             for metric in metrics:
-                assert found[0].value(metric) == pytest.approx(found[1].value(metric), abs=_DOUBT[metric.unit])
+                doubt = _DOUBT[metric.unit] * (solid.volume_cc if metric.unit == "cc" else 1)
+                assert found[0].value(metric) == pytest.approx(found[1].value(metric), abs=doubt)

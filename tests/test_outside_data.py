@@ -70,7 +70,13 @@ def test_the_real_patient_is_planned(shared, tmp_path):
     assert not result.unmet_goals
     assert result.rois["rectum"].name == "RettoAno"
     assert result.probability.claimed > 0.7
-    assert all(goal.met for scenario in result.scenarios for goal in scenario.goals if goal.required)
+    promised = [
+        goal
+        for scenario in result.scenarios
+        for goal in scenario.goals
+        if scenario.name == "nominal" or scenario.name.startswith(f"{goal.role}-")
+    ]
+    assert [(goal.required, goal.met) for goal in promised] == [(True, True)] * (9 + 2 * 2 + 2 * 3)
 
 
 @pytest.mark.skipif(not shutil.which("dcm2xml"), reason="dcm2xml (DCMTK) is not installed")
@@ -79,4 +85,4 @@ def test_vendor_files_are_read_as_dcmtk_reads_them(shared):
     assert not found["problems"] + found["ignored"]
     assert (len(found["doses"]), len(volumes_cc), len(metersets)) == (3, 28, 8)
     assert all(ours == pytest.approx(theirs, rel=0.005, abs=0.001) for _, ours, theirs in volumes_cc)
-    assert all(ours == theirs for ours, theirs in metersets)
+    assert all(ours == theirs and min(theirs) > 0 for ours, theirs in metersets)

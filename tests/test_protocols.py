@@ -1,6 +1,6 @@
+import random
+
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from leeway import InputError
 from leeway.machines.file import BUILTIN_FOLDER, load_machine
@@ -43,20 +43,30 @@ def test_an_unclear_goal_is_refused(text):
         parse_goal(text)
 
 
-@given(st.lists(st.sampled_from([*"DV059.,% <=>[]", "Gy", "cGy", "cc", "min", "max", "mean", "<=", "60"])).map("".join))
-def test_any_text_is_a_goal_or_a_clear_error(text):
-    try:
-        goal = parse_goal(text)
-    except InputError:
-        return
-    assert str(parse_goal(str(goal))) == str(goal)
+def test_any_text_is_a_clear_error_or_a_goal_that_is_read_back_the_same():
+    """Random letters almost never make a goal, so these are goals with a piece or two swapped."""
+    pieces = [*"DV059.,% <=>[]", "", "Gy", "cGy", "cc", "min", "max", "mean", "<=", ">=", "60"]
+    templates = ["D|98|%| |>=|74|Gy", "V|40|Gy|[|%|]|<=|45", "D|0|.|03|cc|<|8200|cGy", "D|mean|<=|30|,|5|Gy"]
+    rng, goals, refused = random.Random(0), set(), 0
+    for _ in range(2000):
+        parts = rng.choice(templates).split("|")
+        for _ in range(rng.randint(1, 2)):
+            parts[rng.randrange(len(parts))] = rng.choice(pieces)
+        try:
+            goals.add(parse_goal("".join(parts)))
+        except InputError:
+            refused += 1
+    assert min(len(goals), refused) > 30
+    assert [goal for goal in goals if str(parse_goal(str(goal))) != str(goal)] == []
 
 
 def test_the_tolerance_applies_in_the_unit_of_the_limit():
-    for text, last_met in (("Dmin >= 70 Gy", 69.5), ("V60Gy <= 20%", 20.5), ("V60Gy <= 10 cc", 10.05)):
+    assert Tolerance() == Tolerance(dose_gy=0.5, volume_percent=0.5)
+    tolerance = Tolerance(dose_gy=0.3, volume_percent=2.0)  # unlike each other, so that a mix-up shows
+    for text, last_met in (("Dmin >= 70 Gy", 69.7), ("V60Gy <= 20%", 22.0), ("V60Gy <= 10 cc", 10.2)):
         goal = parse_goal(text)
-        assert goal.is_met(last_met + (-1e-9 if goal.is_upper else 1e-9), Tolerance())
-        assert not goal.is_met(last_met + (0.01 if goal.is_upper else -0.01), Tolerance())
+        assert goal.is_met(last_met + (-1e-9 if goal.is_upper else 1e-9), tolerance)
+        assert not goal.is_met(last_met + (0.01 if goal.is_upper else -0.01), tolerance)
 
 
 def test_the_prostate_protocol_is_the_papers_table_i():

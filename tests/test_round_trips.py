@@ -1,5 +1,7 @@
 """Whatever is written is read back the same."""
 
+from dataclasses import replace
+
 import numpy as np
 import pydicom
 import pytest
@@ -96,9 +98,11 @@ def test_a_plan_in_any_position(tmp_path_factory, geometry, modality, seed):
 
     def values(own):
         parts = getattr(own, "segments", None) or own.layers
-        angles = own.geometry.gantry_deg, own.geometry.couch_deg
+        angles = own.geometry.gantry_deg, own.geometry.collimator_deg, own.geometry.couch_deg
         numbers = [np.ravel(value) for part in parts for value in vars(part).values() if value is not None]
         return np.concatenate([own.geometry.isocenter_mm, angles, *numbers])
 
+    if modality is Modality.PROTON:  # spots are placed in the gantry's axes, so the angle is not read
+        beam = replace(beam, geometry=replace(geometry, collimator_deg=0.0))
     assert values(read) == pytest.approx(values(beam), rel=1e-6, abs=1e-5)
     assert (read.geometry.patient_position, read.unmodelled) == (geometry.patient_position, ())
