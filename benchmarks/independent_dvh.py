@@ -51,7 +51,7 @@ def differences(structures, folder):
     result = json.loads((folder / "result.json").read_text())
     numbers = {roi.ROIName: roi.ROINumber for roi in structures.StructureSetROISequence}
     found = {}
-    for scenario in {tuple(s["shift_mm"]): s for s in reversed(result["scenarios"])}.values():
+    for scenario in {(*s["shift_mm"], s["range_error_percent"]): s for s in reversed(result["scenarios"])}.values():
         dose, dvhs = pydicom.dcmread(folder / scenario["dose_file"]), {}
         for goal in (goal for goal in scenario["goals"] if goal["required"]):
             roi = result["rois"][goal["role"]]

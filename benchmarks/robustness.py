@@ -43,7 +43,7 @@ def planned(case, protocol, modality):
 
 
 def in_brief(result):
-    found, notes = result.probability, [warning for warning in result.warnings if "did not quite" in warning]
+    found, notes = result.probability, [warning for warning in result.warnings if "had to shrink" in warning]
     return (
         f"claimed {found.claimed:.3f}, sampled {found.sampled:.3f} ({found.interval[0]:.3f} to {found.interval[1]:.3f})"
         f", {len(result.unmet_goals)} goals unmet, {len(notes)} shortfalls, {result.timing_s['total']:.0f} s"
@@ -70,7 +70,8 @@ def worst_miss(case, out, shift_mm, range_error_percent=0.0):
     structures = next(path for path in case.rglob("*") if re.search("rtstruct|rtss|^rs", path.name, re.IGNORECASE))
     metrics = {goal: f"{goal.metric}[{goal.metric.unit}]" for _, goal in goals}
     values = {roi["name"]: roi["metrics"] for roi in leeway.dvh(structures, dose, metrics=[*metrics.values()])["rois"]}
-    return max(goal.excess(values[roi.name][metrics[goal]]) / goal.allowance(Tolerance()) for roi, goal in goals)
+    tolerance = Tolerance(**result.tolerance.model_dump())
+    return max(goal.miss(values[roi.name][metrics[goal]], tolerance) for roi, goal in goals)
 
 
 def fast_minus_final(case, out):

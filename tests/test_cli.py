@@ -59,6 +59,7 @@ def test_a_terminated_run_leaves_nothing(sample, tmp_path):
         assert any("Starting" in line for line in process.stderr)
         process.send_signal(signal.SIGTERM)
         assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 143
     assert not list(tmp_path.iterdir())
 
 
@@ -98,6 +99,7 @@ def test_help_loads_no_numerical_library():
         [sys.executable, "-X", "importtime", *LEEWAY[1:], "--help"], capture_output=True, text=True, check=True
     )
     assert "not a medical device" in done.stdout
+    assert "typer" in done.stderr.split()
     assert not {"numpy", "numba", "scipy", "SimpleITK", "pydicom"} & set(done.stderr.split())
 
 

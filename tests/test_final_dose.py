@@ -298,6 +298,8 @@ def test_a_shift_is_any_three_numbers_and_nothing_else(tmp_path):
             "scatter" in w for w in leeway.compute_dose(case, tmp_path / f"{number}.dcm", shift_mm=shift_mm)["warnings"]
         )
         assert np.array_equal(dose_gy(tmp_path / f"{number}.dcm"), dose_gy(tmp_path / "0.dcm"))
+    leeway.compute_dose(case, tmp_path / "unshifted.dcm")
+    assert not np.array_equal(dose_gy(tmp_path / "unshifted.dcm"), dose_gy(tmp_path / "0.dcm"))
     for wrong in ((5,), 5, (1, 2), "123", (1, None, 3)):
         with pytest.raises(InputError, match="three numbers"):
             leeway.compute_dose(case, tmp_path / "wrong.dcm", shift_mm=wrong)

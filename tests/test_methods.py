@@ -108,7 +108,8 @@ def test_a_range_error_too_large_to_hold_costs_no_nominal_goal_and_is_named(smal
     )
     (tmp_path / "p.toml").write_text(text.replace("max_segments = 12", "proton_gantry_deg = [0]"))
     done = run("plan", small_folder, "-o", tmp_path / "out", "--protocol", tmp_path / "p.toml", "--modality", "proton")
-    assert done.returncode == 0
+    assert done.returncode == 3
+    assert not leeway.Result.load(tmp_path / "out").unmet_goals
     assert "Lower range_percent" in done.stdout
     assert "With the range error alone, and no shift, the plan misses these goals" in done.stdout
 

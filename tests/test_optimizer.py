@@ -15,6 +15,7 @@ from leeway.dose.lookup import look_up
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.lattice import lattice
+from leeway.evaluate.points import doses_at_volume
 from leeway.evaluate.probability import Probability, improbability
 from leeway.evaluate.promises import tolerated_sets
 from leeway.machines.file import load_machine
@@ -27,7 +28,7 @@ from leeway.optimize.constraints import Lagrangian, WorstCase
 from leeway.optimize.course import aim_points_mm, arrange_course
 from leeway.optimize.fluence import Fluence
 from leeway.optimize.levels import MEAN, Levels, solve_levels, spread_gradient
-from leeway.optimize.limits import _doses_at_volume, _keep_worst
+from leeway.optimize.limits import _keep_worst
 from leeway.optimize.problem import Problem, State
 from leeway.optimize.sequencing import sequence
 from leeway.optimize.solver import Merit, Objective
@@ -89,6 +90,7 @@ def test_the_whole_gradient_matches_differences(setup):
         along = np.zeros(len(at))
         along[part] = np.sign(gradient[part]) * rng.random(len(at))[part]
         expected = naive.slope(lambda packed: merit(packed, *rest)[0], at, along, 0.01)
+        assert expected > 0
         assert gradient @ along == pytest.approx(expected, rel=0.01)
 
 
@@ -165,7 +167,7 @@ def test_levels_and_their_gradients_match_root_finding():
 
 def test_the_scan_ranks_doses_at_a_volume_as_sorting_does():
     doses_gy = np.random.default_rng(11).uniform(0, 80, (4000, 5)).astype(np.float32)
-    found_gy = _doses_at_volume(doses_gy, np.full(4000, 0.01), 8.0, 100.0)
+    found_gy = doses_at_volume(doses_gy, np.full(4000, 0.01), 8.0, 100.0)
     assert found_gy == pytest.approx(np.sort(doses_gy, axis=0)[-800], abs=0.1)
 
 

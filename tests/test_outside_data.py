@@ -39,7 +39,9 @@ def test_protons_behind_half_a_slab_match_monte_carlo():
 
 @pytest.mark.parametrize(("modality", "criteria", "least"), [("proton", (3, 3, 10), 0.95), ("photon", (5, 3, 20), 0.9)])
 def test_raystation_plans_are_recomputed(modality, criteria, least):
-    theirs, ours, _ = accuracy.recomputed(modality)
+    theirs, ours, factor = accuracy.recomputed(modality)
+    # The MU of these machines are not ours, so the factor only guards against a change in absolute dose.
+    assert factor == pytest.approx({"photon": 0.873, "proton": 104.8}[modality], rel=0.01)
     assert np.mean(gamma_index(theirs, ours, *criteria) <= 1) > least
 
 

@@ -128,8 +128,10 @@ def test_a_given_plan_supplies_beams_leaves_and_fractions_and_the_machine_limits
     result = leeway.plan(tmp_path / "case", tmp_path / "out", protocol=tmp_path / "p.toml")
     assert not result.unmet_goals
     assert any("outlined from the CT" in warning for warning in result.warnings)
-    assert "The RTPLAN's 5 fractions are used, not the protocol's 10." in result.warnings
-    assert "<b>40" not in (tmp_path / "out/report.html").read_text()
+    assert any("5 fractions are used, not the protocol's 10" in w and "--fractions" in w for w in result.warnings)
+    page = (tmp_path / "out/report.html").read_text()
+    assert "<b>40" not in page
+    assert "&lt;b&gt;40" in page
     with scan(tmp_path / "out/plan.dcm") as found:
         plan = read_plan(found.files[0], "HFS", [])
     assert plan.fractions == 5

@@ -77,6 +77,7 @@ def test_the_comparison_leads_to_each_plans_report(page, compared_small):
 
 def test_no_name_reaches_a_path_and_the_command_repeats_the_run(out, tmp_path):
     result = leeway.Result.load(out)
+    assert result.files == sorted(path.relative_to(out).as_posix() for path in out.rglob("*") if path.is_file())
     assert all(map(is_plain_relative, result.files))
     places = {"CASE": out.parent / "case", "OUT": tmp_path / "again"}
     assert run(*(places.get(word, word) for word in shlex.split(result.inputs.command)[1:]), cwd=out).returncode == 0

@@ -49,6 +49,7 @@ def test_a_killed_server_loses_no_job_and_no_result(small_folder, planned_small,
         queued = first.submit_small(small_folder)
         first.until_optimizing(running)
         orphans = first.descendants()
+        assert orphans
         first.process.send_signal(signal.SIGKILL)
         eventually(lambda: all(map(is_gone, orphans)), 20)
         with Server(tmp_path / "data", "--workers", 1, port=first.port) as second:
@@ -117,6 +118,7 @@ def test_old_jobs_expire_and_a_stop_leaves_no_process(tmp_path):
         assert not server.stub.ListJobs(wire.ListJobsRequest()).jobs
         eventually(lambda: not list((server.data / "uploads").iterdir()), 20)  # though no one deleted the upload
         children = server.descendants()
+        assert children
         os.killpg(server.process.pid, signal.SIGINT)  # as Ctrl-C does
         assert server.process.wait(30) == 0
         eventually(lambda: all(map(is_gone, children)), 10)
@@ -192,5 +194,6 @@ def test_a_separate_cluster_outlasts_a_full_disk_a_lost_scheduler_and_a_lost_ser
         assert health_of(server) == [SERVING] * 2
 
         server.until_optimizing(server.submit_small(small_folder))
+        assert list((tmp_path / "cluster").rglob("case.zip"))
         server.process.kill()
         eventually(lambda: not list((tmp_path / "cluster").rglob("case.zip")), 5)

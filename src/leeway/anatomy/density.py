@@ -63,6 +63,8 @@ def medium_of(
         values[:] = share * value + (1 - share) * values * (structure.name != body.name)
         quantity = "density" if modality is Modality.PHOTON else "stopping power"
         warnings.append(f'The structure set overrides the CT in "{structure.name}": relative {quantity} {value:.3g}.')
+        if ct_hu is not None and structure.name == body.name:
+            warnings.append("The whole body has a density override. To use the CT, give --density-overrides none.")
     return Volume(grid, values)
 
 

@@ -8,13 +8,15 @@ from scipy import ndimage
 
 from leeway.anatomy.density import Calibration, medium_of
 from leeway.anatomy.outline import outline_body
+from leeway.anatomy.overrides import with_chosen_overrides
 from leeway.anatomy.polygons import slab_reach_mm
 from leeway.anatomy.solid import Solid, solid_of
 from leeway.anatomy.voxels import partial_volumes
 from leeway.model.arrays import Floats, Mask
 from leeway.model.case import Case
-from leeway.model.choices import Modality
+from leeway.model.choices import DensityOverrides, Modality
 from leeway.model.errors import InputError
+from leeway.model.goal import Statistic
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
 from leeway.model.limits import PLANNING_VOXELS
 from leeway.model.protocol import BODY, Role
@@ -60,6 +62,7 @@ def prepare_patient(
     modality: Modality,
     warnings: list[str],
     curve: Calibration | None = None,
+    overrides: DensityOverrides = DensityOverrides.AUTO,
 ) -> Patient:
     if BODY not in matched:
         warnings.append("No ROI plays the body, so it was outlined from the CT. Check the outline in the report.")
@@ -67,11 +70,19 @@ def prepare_patient(
     for role in roles:
         if role.name in matched:
             _check_inside_ct(role, matched[role.name], case.ct_hu.grid, warnings)
-    return _patient(case.ct_hu, case.structures, roles, matched, modality, warnings, curve)
+    structures = with_chosen_overrides(case.structures, matched[BODY], case.ct_hu, overrides, warnings)
+    return _patient(case.ct_hu, structures, roles, matched, modality, warnings, curve)
 
 
-def water_patient(structures: Sequence[Structure], body: Structure, modality: Modality, warnings: list[str]) -> Patient:
+def water_patient(
+    structures: Sequence[Structure],
+    body: Structure,
+    modality: Modality,
+    warnings: list[str],
+    overrides: DensityOverrides = DensityOverrides.AUTO,
+) -> Patient:
     """Without a CT: the body is water, apart from density overrides."""
+    structures = with_chosen_overrides(structures, body, None, overrides, warnings)
     return _patient(None, structures, (Role(BODY, ()),), {BODY: body}, modality, warnings, None)
 
 
@@ -150,10 +161,13 @@ def _check_inside_body(roi: Roi, body: Roi, outside_share: float, warnings: list
 
 
 def _check_goal_volumes(roi: Roi) -> None:
+    """The dose to more volume than an ROI has is undefined, and no dose can cover more than it has."""
+    volume_cc = roi.solid.volume_cc
     for goal in roi.role.goals:
         metric = goal.as_dose_goal().metric
-        if not goal.is_upper and metric.in_cc and metric.argument > roi.solid.volume_cc:
+        needs_the_volume = goal.metric.statistic is Statistic.DOSE_AT_VOLUME or not goal.is_upper
+        if needs_the_volume and metric.in_cc and metric.argument > volume_cc:
             raise InputError(
-                f'The goal "{goal}" needs more volume than the {roi.solid.volume_cc:.1f} cc of "{roi.structure.name}". '
-                "Change the goal, or choose another ROI."
+                f'The goal "{goal}" needs more volume than the {volume_cc:.{1 if volume_cc >= 1 else 2}f} cc of '
+                f'"{roi.structure.name}". Use a smaller volume or Dmean, or choose another ROI.'
             )

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from leeway.model.choices import Axes, Method, Modality, Scenarios
+from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios
 from leeway.model.errors import InputError
 from leeway.model.network import read_secret
 
@@ -31,6 +31,14 @@ MethodOption = Annotated[
 ]
 ScenariosOption = Annotated[
     Scenarios, typer.Option(help="Hold the goals all over the sets, or only on their axes, as the paper does.")
+]
+Fractions = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="The number of fractions. Default: the RTPLAN's, or else the protocol's."),
+]
+Overrides = Annotated[
+    DensityOverrides,
+    typer.Option(help="Which of the structure set's densities replace the CT. auto leaves out a vendor's defaults."),
 ]
 MinMax = Annotated[
     bool, typer.Option("--min-max", help="Also write the voxel-wise minimum and maximum over the scenarios.")

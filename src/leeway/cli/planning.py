@@ -11,7 +11,7 @@ from leeway.cli import exit_codes, options
 from leeway.cli.console import print_line, print_warnings, start_logging
 from leeway.cli.progress import progress_display
 from leeway.model.about import DISCLAIMER
-from leeway.model.choices import DEFAULT_PROTOCOL, Method, Picks, Scenarios
+from leeway.model.choices import DEFAULT_PROTOCOL, DensityOverrides, Method, Picks, Scenarios
 from leeway.model.errors import InputError
 from leeway.model.network import TlsFiles
 from leeway.workflows import api
@@ -31,6 +31,8 @@ def plan(
     machine: options.MachineOption = None,
     method: options.MethodOption = Method.OPTIMIZED,
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
+    fractions: options.Fractions = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
@@ -53,6 +55,8 @@ def plan(
             machine=machine,
             method=method,
             scenarios=scenarios,
+            fractions=fractions,
+            density_overrides=density_overrides,
             min_max=min_max,
             overwrite=overwrite,
             progress=watcher,
@@ -69,6 +73,8 @@ def compare(
     axes: options.AxesOption = None,
     machine: options.MachineOption = None,
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
+    fractions: options.Fractions = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
@@ -90,6 +96,8 @@ def compare(
             axes=axes,
             machine=machine,
             scenarios=scenarios,
+            fractions=fractions,
+            density_overrides=density_overrides,
             min_max=min_max,
             overwrite=overwrite,
             progress=watcher,
@@ -97,7 +105,8 @@ def compare(
     from leeway.cli.summary import print_comparison
 
     print_comparison(comparison, out)
-    if comparison.methods[Method.OPTIMIZED].unmet_goals:
+    ours = comparison.methods[Method.OPTIMIZED]
+    if ours.unmet_goals or ours.broken_promises:
         raise typer.Exit(exit_codes.GOALS_UNMET)
 
 
@@ -123,6 +132,7 @@ def evaluate(
     roi: options.Rois = None,
     axes: options.AxesOption = None,
     machine: options.MachineOption = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -139,6 +149,7 @@ def evaluate(
             rois=rois,
             axes=axes,
             machine=machine,
+            density_overrides=density_overrides,
             min_max=min_max,
             overwrite=overwrite,
             progress=watcher,
@@ -163,6 +174,7 @@ def dose(
         bool, typer.Option("--physical", help="For protons: do not weight the dose by the RBE.")
     ] = False,
     machine: options.MachineOption = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
 ) -> None:
     """Compute the dose of an existing plan."""
@@ -183,6 +195,7 @@ def dose(
         use_ct=not no_ct,
         physical=physical,
         machine=machine,
+        density_overrides=density_overrides,
         overwrite=overwrite,
     )
     print_warnings(found["warnings"])
@@ -201,6 +214,8 @@ def submit(
     machine: options.MachineOption = None,
     method: options.MethodOption = Method.OPTIMIZED,
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
+    fractions: options.Fractions = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
@@ -230,6 +245,8 @@ def submit(
             machine=machine,
             method=method,
             scenarios=scenarios,
+            fractions=fractions,
+            density_overrides=density_overrides,
             min_max=min_max,
             overwrite=overwrite,
             progress=watcher,
@@ -250,6 +267,8 @@ def cohort(
     machine: options.MachineOption = None,
     method: options.MethodOption = Method.OPTIMIZED,
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
+    fractions: options.Fractions = None,
+    density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
     plan: options.PlanToFollow = None,
     workers: options.Workers = None,
@@ -265,7 +284,17 @@ def cohort(
 
     start_logging(logging.WARNING)
     chosen = api.plan_options(
-        modality, protocol, options.roles_of(roi), axes, machine, method, scenarios, min_max, Picks(plan)
+        modality,
+        protocol,
+        options.roles_of(roi),
+        axes,
+        machine,
+        method,
+        scenarios,
+        min_max,
+        Picks(plan),
+        density_overrides,
+        fractions,
     )
     cluster = ClusterSettings(scheduler, TlsFiles(scheduler_cert, scheduler_key, scheduler_ca), workers)
     statuses = [row.status for row in plan_cohort(root, out, chosen, cluster, _print_row)]
@@ -279,9 +308,9 @@ def _print_row(row: "Row", settled: int, total: int) -> None:
     if row.result is None:
         outcome = f"failed. {row.error}"
     else:
-        outcome = (
-            f"{row.status}{'' if row.is_new else ' earlier'}, sampled probability {row.result.probability.sampled:.2f}"
-        )
+        found = row.result.probability
+        outcome = f"{row.status}{'' if row.is_new else ' earlier'}, sampled probability {found.sampled:.2f}"
+        outcome += "" if found.every_goal is None else f" for the robust goals, {found.every_goal:.2f} for every goal"
     print_line(f"[{settled}/{total}] {row.case}: {outcome}", "red" if row.result is None else "")
     sys.stdout.flush()
 
@@ -290,5 +319,5 @@ def _finish(result: "Result", out: Path) -> None:
     from leeway.cli.summary import print_summary
 
     print_summary(result, out)
-    if result.unmet_goals:
+    if result.unmet_goals or result.broken_promises:
         raise typer.Exit(exit_codes.GOALS_UNMET)

@@ -40,7 +40,7 @@ def print_summary(result: Result, out: Path) -> None:
         )
     print_warnings(result.warnings)
     first, *others = wording.answer(result)
-    print_line(first, "bold" if result.probability.sampled else "bold red")
+    print_line(first, "bold" if result.probability.sampled and not result.broken_promises else "bold red")
     for sentences in others:
         print_line(sentences)
     if not result.unmet_goals:
@@ -53,7 +53,7 @@ def print_comparison(comparison: Comparison, out: Path) -> None:
     print_line(f"{comparison.modality.capitalize()} plans for the protocol {comparison.protocol}.", "bold")
     print_table(["", *comparison.methods], wording.comparison_rows(comparison))
     print_warnings(comparison.warnings)
-    if ours.unmet_goals:
+    if ours.unmet_goals or ours.broken_promises:
         print_line(wording.answer(Result.load(out / ours.folder))[0], "bold red")
     _print_end(comparison, out)
 
@@ -69,8 +69,8 @@ def _goal_rows(result: Result) -> list[list[str | Text]]:
         promised = [goal for goal in shifted if goal.required]
         worst = (max if "<=" in nominal.goal else min)([nominal, *promised], key=lambda goal: goal.value)
         roi = result.rois[nominal.role]
-        held = percent(summary.sampled) if roi.robust else ""
-        rows.append([nominal.role, roi.name, nominal.goal, _value(nominal), _value(worst) if promised else "", held])
+        at_worst = _value(worst) if promised else "not promised"
+        rows.append([nominal.role, roi.name, nominal.goal, _value(nominal), at_worst, percent(summary.sampled)])
     return rows
 
 

@@ -14,7 +14,18 @@ import grpc
 
 from leeway.client.link import Link, SpentRequestError
 from leeway.client.transfer import case_files, fetch_files, send_files
-from leeway.model.choices import DEFAULT_PROTOCOL, AnyPath, Axes, Method, Modality, Picks, Scenarios, choice
+from leeway.model.choices import (
+    DEFAULT_PROTOCOL,
+    AnyPath,
+    Axes,
+    DensityOverrides,
+    Method,
+    Modality,
+    Picks,
+    Scenarios,
+    checked_fractions,
+    choice,
+)
 from leeway.model.errors import InputError, ServiceError
 from leeway.model.progress import Progress, Watcher
 from leeway.model.result import Result
@@ -76,6 +87,8 @@ class Client:
         machine: AnyPath | None = None,
         method: str | None = None,
         scenarios: str | None = None,
+        fractions: int | None = None,
+        density_overrides: str | None = None,
         min_max: bool = False,
         overwrite: bool = False,
         progress: Callable[[Progress], None] | None = None,
@@ -95,6 +108,8 @@ class Client:
             rois=rois,
             method=to_message(choice(Method, method)),
             scenarios=to_message(choice(Scenarios, scenarios)),
+            fractions=checked_fractions(fractions),
+            density_overrides=to_message(choice(DensityOverrides, density_overrides)),
             min_max=min_max,
             plan_name=str(picks.plan or ""),
             structures_name=picks.structures or "",

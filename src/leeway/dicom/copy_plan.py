@@ -37,13 +37,11 @@ class OriginalPlan:
     def _modality(self) -> Modality:
         return Modality.PROTON if is_ion_plan(self._dataset) else Modality.PHOTON
 
-    def write_moved(
-        self, shift_mm: Vector, label: str, instance: Instance, path: Path, source: Source | None = None
-    ) -> None:
-        """`source` is the case that the dose was computed on; by default, the one that the plan names."""
+    def write_moved(self, shift_mm: Vector, label: str, instance: Instance, path: Path, source: Source) -> None:
+        """`source` is the case that the dose was computed on."""
         original = self._dataset
         with reading(self._file_name):
-            source = replace(source or _source_of(original), tolerance_tables=tolerance_tables_of(original))
+            source = replace(source, tolerance_tables=tolerance_tables_of(original))
             dataset = research_plan(self._modality, label, source, instance)
             uses = treatment_uses(original, self._file_name, [])
             beams = [_kept(beams_keyword(original), beam) for beam in {use.number: use.beam for use in uses}.values()]
@@ -59,11 +57,6 @@ class OriginalPlan:
             if setups := items(original, "PatientSetupSequence"):
                 dataset.PatientSetupSequence = [_kept("PatientSetupSequence", setup) for setup in setups]
         save(dataset, path)
-
-
-def _source_of(plan: Dataset) -> Source:
-    structure_sets = items(plan, "ReferencedStructureSetSequence")
-    return Source.of(plan, text(structure_sets[0], "ReferencedSOPInstanceUID") if structure_sets else "")
 
 
 def _kept(sequence: str, item: Dataset) -> Dataset:

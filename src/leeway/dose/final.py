@@ -42,7 +42,7 @@ class FinalDose:
 
     def __init__(self, plan: Plan, machine: Machine, medium: Volume, is_physical: bool = False) -> None:
         parts = delivered(plan, machine)
-        self._nominal: dict[Wanted, Volume] = {}
+        self._kept: dict[Wanted, Volume] = {}
         self._beams: list[Callable[[Wanted], Floats]]
         if isinstance(machine, PhotonMachine):
             fields, media = [part for part in parts if isinstance(part, Field)], _media_of(medium)
@@ -56,9 +56,12 @@ class FinalDose:
         (dose_gy,) = self.each([Wanted(region, shift_mm, range_error)])
         return dose_gy
 
-    def each(self, wanted: Sequence[Wanted]) -> Iterator[Volume]:
-        """In order. Every beam of every dose is a task of its own, so more doses at once keep more cores busy."""
-        known = dict(self._nominal)
+    def each(self, wanted: Sequence[Wanted], keep: bool = False) -> Iterator[Volume]:
+        """In order. Every beam of every dose is a task of its own, so more doses at once keep more cores busy.
+
+        Nominal doses are remembered, and with `keep` all of these.
+        """
+        known = dict(self._kept)
         tasks = [partial(beam, own) for own in wanted if own not in known for beam in self._beams]
         with closing(side_by_side(call, tasks)) as beams_gy:
             for own in wanted:
@@ -69,8 +72,8 @@ class FinalDose:
                 for beam_gy in islice(beams_gy, len(self._beams)):
                     total_gy += beam_gy
                 dose_gy = own.region.filled(self._weighting * total_gy)
-                if own == Wanted(own.region):
-                    self._nominal[own] = dose_gy
+                if keep or own == Wanted(own.region):
+                    self._kept[own] = dose_gy
                 yield dose_gy
 
 

@@ -13,7 +13,7 @@ from leeway.evaluate.lattice import lattice
 from leeway.evaluate.probability import Probability, improbability
 from leeway.model.arrays import Floats, Vector, vector
 from leeway.model.choices import Scenarios
-from leeway.model.uncertainty import Direction, SetupError, UncertaintySet, directions_of, octant_of, stretched
+from leeway.model.uncertainty import SetupError, UncertaintySet, directions_of, octant_of, stretched
 
 _AXIS_STEPS, _ON_SURFACE = 10, 200
 _CLOSE_ENOUGH_MM = 0.02
@@ -21,7 +21,6 @@ _MOST_PASSES = 12
 _RETREAT = 0.9
 _MOST_BISECTED = 40
 _ANCHORED_OFF_AXIS = 2
-_NOTED_MM = 0.3
 # Shares of the tolerance. At an anchor the estimate is within a few mGy of the written dose; elsewhere it needs room.
 _USABLE_ON_AXIS, _USABLE_OFF_AXIS = 0.96, 0.8
 _WELL_WITHIN = -1.0
@@ -53,8 +52,11 @@ class _Search:
         self._seen_mm[is_stale] = shifts_mm[is_stale]
         broken_mm = shifts_mm[self._misses > [self._usable(shift_mm) for shift_mm in shifts_mm]]
         innermost = np.argsort(np.linalg.norm(broken_mm, axis=1), kind="stable")[:_MOST_BISECTED]
-        self.edges_mm = np.vstack([self.edges_mm, *(self._edge_mm(shift_mm) for shift_mm in broken_mm[innermost])])
+        self.leave_out(broken_mm[innermost])
         return bool(len(broken_mm))
+
+    def leave_out(self, broken_mm: Floats) -> None:
+        self.edges_mm = np.vstack([self.edges_mm, *map(self._edge_mm, broken_mm)])
 
     def _edge_mm(self, broken_mm: Floats) -> Floats:
         length_mm, usable = float(np.linalg.norm(broken_mm)), self._usable(broken_mm)
@@ -81,13 +83,19 @@ def tolerated_sets(
     error: SetupError,
     largest: Mapping[str, UncertaintySet],
     scenarios: Scenarios = Scenarios.ADAPTIVE,
+    broken_mm: Mapping[str, Floats] | None = None,
 ) -> dict[str, UncertaintySet]:
-    """The most probable sets, within the largest, in which each role's goals hold."""
+    """The most probable sets, within the largest, in which each role's goals hold. They leave out `broken_mm`,
+    shifts at which a role's goals are known to fail."""
     places = lattice(error.axes, scenarios, _AXIS_STEPS, _ON_SURFACE)[1:]
     searches = [_Search(judge, estimate, error, places, role) for role in largest]
     limits_mm = np.array([np.round(own.distances_mm, 2) for own in largest.values()])
     limits_mm *= np.array([[search.holds_at_all] for search in searches])
     distances_mm, passes, off_axis = limits_mm, 0, _ANCHORED_OFF_AXIS
+    if broken_mm:
+        for search, role in zip(searches, largest, strict=True):
+            search.leave_out(broken_mm[role])
+        distances_mm = _most_probable(error, limits_mm, [search.edges_mm for search in searches])
     while True:
         is_broken = [own_mm.any() and s.finds_a_break(own_mm) for s, own_mm in zip(searches, distances_mm, strict=True)]
         passes += 1
@@ -139,15 +147,3 @@ def _most_probable(error: SetupError, limits_mm: Floats, edges_mm: list[Floats])
 
 def _rounded_down(distances_mm: Floats) -> Floats:
     return np.floor(distances_mm * 100 + 1e-2) / 100
-
-
-def note_shortfalls(
-    claimed: Mapping[str, UncertaintySet], confirmed: Mapping[str, UncertaintySet], warnings: list[str]
-) -> None:
-    for role, own in confirmed.items():
-        for direction in Direction:
-            if any(own.distances_mm) and claimed[role][direction] - own[direction] > _NOTED_MM:
-                warnings.append(
-                    f"The optimizer did not quite meet the goals of {role} up to {claimed[role][direction]:.1f} mm "
-                    f"{direction}, so only {own[direction]:.1f} mm is claimed."
-                )

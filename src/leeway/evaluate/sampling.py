@@ -1,48 +1,96 @@
-"""Counting how often a plan meets its goals at random setup errors."""
+"""Counting how often a plan meets its goals at random setup errors, and checking that count against final doses."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import product
+from typing import Protocol
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from leeway.dose.final import FinalDose, Wanted
+from leeway.dose.region import Region
+from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.probability import draw_shifts_mm
-from leeway.model.arrays import Floats, Mask, vector
-from leeway.model.goal import RoleGoal
+from leeway.model.arrays import Floats, Ints, Mask, Vector, vector
+from leeway.model.goal import RoleGoal, Tolerance
 from leeway.model.grid import Volume
 from leeway.model.uncertainty import SetupError
 
 SAMPLES = 500
 _SEED = 20150610
-_CHECKED = 4
+CHECKED_SHIFTS = 4
+_MOST_IMPROVEMENTS = 2
+_SHARE_AT_STAKE = 0.01  # a third of the sample's own error
+
+
+class GoalEstimate(Protocol):
+    """Some goals' values at any shift, which final doses on `region` make exact where they are given."""
+
+    goals: list[RoleGoal]
+    region: Region
+
+    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
+        """Shape (shift, goal)."""
+
+    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None: ...
+
+
+class RobustGoals:
+    """The robust roles' goals, from the DVHs of the estimated dose."""
+
+    def __init__(self, judge: Judge, estimate: Estimate) -> None:
+        self._judge, self._estimate, self.region = judge, estimate, judge.near
+        self.goals = [(roi.role.name, goal) for roi in judge.patient.robust for goal in roi.role.goals]
+
+    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
+        found = []
+        for shift_mm in shifts_mm:
+            doses_gy = {role: self._estimate.shifted(role, shift_mm, range_error) for role in self._judge.surroundings}
+            dvhs = {role: self._judge.screened_dvh(role, dose_gy) for role, dose_gy in doses_gy.items()}
+            found.append([dvhs[role].value(goal.metric) for role, goal in self.goals])
+        return np.reshape(found, (len(shifts_mm), len(self.goals)))
+
+    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
+        self._estimate.add(dose_gy, shift_mm, range_error)
+
+
+@dataclass(frozen=True)
+class Check:
+    """The estimate against final doses at sampled shifts that it had not seen, after `added_shifts` improved it.
+
+    `largest_error` is each goal's, in its unit. `bounds` are the shares of the shifts that would pass if every value
+    were that much worse, or better.
+    """
+
+    shifts: int
+    same_verdict: int
+    largest_error: Mapping[RoleGoal, float]
+    beyond_tolerance: Sequence[RoleGoal]
+    bounds: tuple[float, float]
+    added_shifts: int
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.same_verdict < self.shifts or bool(self.beyond_tolerance)
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`values` (shift, goal) are the worst over the range errors. Goals that need only hold without error keep their
-    nominal value."""
+    """`values` (shift, goal) are the worst over the range errors. `is_exact` marks the shifts of final doses."""
 
     shifts_mm: Floats
     goals: list[RoleGoal]
     values: Floats
     is_met: Mask
+    is_exact: Mask
 
     @property
     def passed(self) -> Mask:
         return np.asarray(self.is_met.all(axis=1))
-
-
-@dataclass(frozen=True)
-class Check:
-    """The estimate against the final dose at some sampled shifts. `largest_error` is by the unit of the goals."""
-
-    shifts: int
-    same_verdict: int
-    largest_error: Mapping[str, float]
 
 
 def wilson_interval(passed: Mask) -> tuple[float, float]:
@@ -55,45 +103,98 @@ def wilson_interval(passed: Mask) -> tuple[float, float]:
 
 
 def sample_goals(
-    judge: Judge,
-    estimate: Estimate,
+    estimate: GoalEstimate,
     error: SetupError,
-    on_done: Callable[[float], None],
+    tolerance: Tolerance,
+    on_done: Callable[[float], None] = lambda _: None,
     count: int = SAMPLES,
     seed: int = _SEED,
 ) -> Sample:
-    """A goal passes at a shift if it holds without error and, if it is robust, at that shift too."""
-    nominal_gy, shifts_mm = estimate.nominal(), draw_shifts_mm(error, count, seed)
-    rois = judge.patient.rois
-    nominal = judge.nominal_verdicts(nominal_gy)
-    goals, values = [(v.role, v.goal) for v in nominal], np.tile([v.value for v in nominal], (count, 1))
-    is_robust = np.array([rois[role].role.is_robust for role, _ in goals])
-    for row, shift_mm in enumerate(shifts_mm):
-        doses = [{r: estimate.shifted(r, shift_mm, off) for r in judge.surroundings} for off in error.range_errors]
-        values[row, is_robust] = _worst_values(judge, doses)
-        on_done((row + 1) / count)
-    return Sample(shifts_mm, goals, values, _are_met(judge, goals, values) & [v.is_met for v in nominal])
+    shifts_mm, parts = draw_shifts_mm(error, count, seed), []
+    for some_mm in np.array_split(shifts_mm, 25):
+        parts.append(_estimated(estimate, some_mm, error))
+        on_done(len(parts) / 25)
+    values = np.vstack(parts)
+    is_met = _room(estimate.goals, values, tolerance) >= 0
+    return Sample(shifts_mm, estimate.goals, values, is_met, np.zeros(count, dtype=bool))
 
 
-def check_sample(judge: Judge, sample: Sample, final: FinalDose, error: SetupError) -> Check:
-    """At the first few shifts, which are as random as the rest."""
-    columns = [column for column, (role, _) in enumerate(sample.goals) if role in judge.surroundings]
-    goals, estimated, exact = [sample.goals[c] for c in columns], sample.values[:_CHECKED, columns], []
-    shifts_mm = [vector(shift_mm) for shift_mm in sample.shifts_mm[:_CHECKED]]
-    finals = final.each([Wanted(judge.near, shift_mm, off) for shift_mm in shifts_mm for off in error.range_errors])
-    while doses := list(islice(finals, len(error.range_errors))):
-        exact.append(_worst_values(judge, [dict.fromkeys(judge.surroundings, dose_gy) for dose_gy in doses]))
-    largest: dict[str, float] = {}
-    for (_, goal), gap in zip(goals, np.abs(estimated - exact).max(axis=0).tolist(), strict=True):
-        largest[goal.metric.unit] = max(largest.get(goal.metric.unit, 0.0), gap)
-    passed = [_are_met(judge, goals, values).all(axis=1) for values in (estimated, np.array(exact))]
-    return Check(len(exact), int(np.sum(passed[0] == passed[1])), largest)
+def checked(
+    sample: Sample, estimate: GoalEstimate, judge: Judge, final: FinalDose, error: SetupError
+) -> tuple[Sample, Check]:
+    """Check the sample at its first few shifts, which are as random as the rest. While the estimate is doubtful, anchor
+    it there and at as many shifts near a goal's edge, and check it at the next few."""
+    goals, values, is_exact = sample.goals, sample.values.copy(), sample.is_exact.copy()
+
+    def make_exact(rows: Ints, region: Region) -> None:
+        shifts_mm = sample.shifts_mm[rows]
+        found = np.reshape(list(_exact(estimate, judge, final, region, shifts_mm, error)), (len(rows), -1, len(goals)))
+        values[rows], is_exact[rows] = _worst(goals, found.swapaxes(0, 1)), True
+
+    for improvements in range(_MOST_IMPROVEMENTS + 1):
+        added, rows = int(is_exact.sum()), np.flatnonzero(~is_exact)[:CHECKED_SHIFTS]
+        estimated = values[rows]
+        # The first doses cover every ROI, so that all estimates can share them.
+        make_exact(rows, estimate.region if improvements else judge.region)
+        gaps, room = np.abs(estimated - values[rows]).max(axis=0), _room(goals, values, judge.tolerance)
+        agrees = (_room(goals, estimated, judge.tolerance) >= 0) == (room[rows] >= 0)
+        # An error matters if the goal's verdict hangs on it at shifts where no other goal clearly fails.
+        is_at_stake = (np.abs(room) < gaps) & (room > -gaps - 1e-9).all(axis=1, keepdims=True)
+        is_rough = (gaps > _allowances(goals, judge.tolerance)) & (is_at_stake.mean(axis=0) > _SHARE_AT_STAKE)
+        check = Check(
+            shifts=len(rows),
+            same_verdict=int(agrees.all(axis=1).sum()),
+            largest_error=dict(zip(goals, gaps.tolist(), strict=True)),
+            beyond_tolerance=[goal for goal, rough in zip(goals, is_rough, strict=True) if rough],
+            bounds=(float((room >= gaps).all(axis=1).mean()), float((room >= -gaps).all(axis=1).mean())),
+            added_shifts=added,
+        )
+        if not check.is_doubtful or improvements == _MOST_IMPROVEMENTS:
+            break
+        if len(edges := _spread(sample.shifts_mm, is_at_stake.any(axis=1), is_exact)):
+            make_exact(edges, estimate.region)
+        could_change = ~is_exact & (np.abs(room) < 3 * gaps).any(axis=1)
+        could_change[np.flatnonzero(~is_exact)[:CHECKED_SHIFTS]] = True
+        values[could_change] = _estimated(estimate, sample.shifts_mm[could_change], error)
+    return Sample(sample.shifts_mm, goals, values, room >= 0, is_exact), check
 
 
-def _worst_values(judge: Judge, doses: list[dict[str, Volume]]) -> list[float]:
-    verdicts = [judge.verdicts({role: judge.screened_dvh(role, gy) for role, gy in own.items()}) for own in doses]
-    return [max(same, key=lambda v: v.goal.excess(v.value)).value for same in zip(*verdicts, strict=True)]
+def _estimated(estimate: GoalEstimate, shifts_mm: Floats, error: SetupError) -> Floats:
+    return _worst(estimate.goals, np.array([estimate.values(shifts_mm, off) for off in error.range_errors]))
 
 
-def _are_met(judge: Judge, goals: list[RoleGoal], values: Floats) -> Mask:
-    return np.array([[g.is_met(v, judge.tolerance) for (_, g), v in zip(goals, row, strict=True)] for row in values])
+def _exact(
+    estimate: GoalEstimate, judge: Judge, final: FinalDose, region: Region, shifts_mm: Floats, error: SetupError
+) -> Iterator[list[float]]:
+    """The goals' values in each final dose, which the estimate then takes in."""
+    wanted = [Wanted(region, vector(shift_mm), off) for shift_mm, off in product(shifts_mm, error.range_errors)]
+    # Listed first, since the estimate's kernels must not run beside the engine's threads.
+    for own, dose_gy in zip(wanted, list(final.each(wanted, keep=region is not estimate.region)), strict=True):
+        dvhs = {role: judge.dvh(role, dose_gy) for role in dict(estimate.goals)}
+        estimate.add(own.shift_mm, own.range_error, dose_gy, dvhs)
+        yield [dvhs[role].value(goal.metric) for role, goal in estimate.goals]
+
+
+def _spread(shifts_mm: Floats, is_candidate: Mask, is_exact: Mask) -> Ints:
+    """A few of the candidates, each as far as can be from the shifts that are known."""
+    rows, known = list[int](), is_exact.copy()
+    while len(rows) < CHECKED_SHIFTS and (is_candidate & ~known).any():
+        apart_mm = cdist(shifts_mm, np.vstack([np.zeros(3), shifts_mm[known]])).min(axis=1)
+        rows.append(int(np.where(is_candidate & ~known, apart_mm, -1).argmax()))
+        known[rows[-1]] = True
+    return np.array(rows, dtype=int)
+
+
+def _worst(goals: list[RoleGoal], values: Floats) -> Floats:
+    """Over the first axis."""
+    return np.where([goal.is_upper for _, goal in goals], values.max(axis=0), values.min(axis=0))
+
+
+def _allowances(goals: list[RoleGoal], tolerance: Tolerance) -> Floats:
+    return np.array([goal.allowance(tolerance) for _, goal in goals])
+
+
+def _room(goals: list[RoleGoal], values: Floats, tolerance: Tolerance) -> Floats:
+    """How much worse each value could be and still meet its goal."""
+    excess = (values - [goal.limit for _, goal in goals]) * [1 if goal.is_upper else -1 for _, goal in goals]
+    return _allowances(goals, tolerance) - excess

@@ -1,8 +1,10 @@
 """The choices that users make by name. The command line's help needs them, so this module imports nothing heavy."""
 
 import os
+import re
 from dataclasses import dataclass
 from enum import StrEnum
+from numbers import Integral
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,6 +13,7 @@ from leeway.model.errors import InputError
 AnyPath = str | os.PathLike[str]
 
 DEFAULT_PROTOCOL = "prostate"
+MOST_FRACTIONS = 100
 DEFAULT_BIN_GY = 1.0
 DEFAULT_METRICS = ("Dmin", "D98%", "D95%", "Dmean", "D5%", "D2%", "Dmax")
 
@@ -41,6 +44,14 @@ class Scenarios(StrEnum):
 
     ADAPTIVE = "adaptive"
     AXES = "axes"
+
+
+class DensityOverrides(StrEnum):
+    """Which of a structure set's densities replace the CT: those that are not a vendor's defaults, all, or none."""
+
+    AUTO = "auto"
+    ALL = "all"
+    NONE = "none"
 
 
 NO_PLAN = "none"
@@ -83,12 +94,19 @@ def _name_in(case: AnyPath, pick: AnyPath | None) -> str | None:
     return os.fspath(pick)
 
 
+def checked_fractions(count: object) -> int | None:
+    if count is None:
+        return None
+    if not isinstance(count, Integral) or isinstance(count, bool) or not 1 <= int(count) <= MOST_FRACTIONS:
+        raise InputError(f"Cannot plan {count!r} fractions. Give a whole number from 1 to {MOST_FRACTIONS}.")
+    return int(count)
+
+
 Choice = TypeVar("Choice", bound=StrEnum)
 
 
 def choice(choices: type[Choice], value: str | None) -> Choice | None:
     if value is not None and value not in list(choices):
-        raise InputError(
-            f'"{value}" is no choice for the {choices.__name__.lower()}. Choose one of: {", ".join(choices)}.'
-        )
+        noun = re.sub(r"(?<=.)([A-Z])", r" \1", choices.__name__).lower()
+        raise InputError(f'"{value}" is no choice for the {noun}. Choose one of: {", ".join(choices)}.')
     return None if value is None else choices(value)

@@ -35,20 +35,30 @@ class Record(BaseModel):
 
 
 class CheckRecord(Record):
-    """The sampling's engine against final doses at the first few shifts. `largest_error` is by the goals' unit."""
+    """The sampling's engine against final doses at a few shifts, after final doses at `added_shifts` improved it.
+
+    `largest_error` is by the goals' unit.
+    """
 
     shifts: int
     same_verdict: int
     largest_error: dict[str, float]
+    added_shifts: int = 0
+    doubtful: bool | None = None
 
 
 class ProbabilityRecord(Record):
+    """`sampled` counts the robust goals. Results of earlier versions lack `every_goal`."""
+
     claimed: float
     sampled: float
     interval: tuple[float, float]
+    every_goal: float | None = None
+    every_goal_interval: tuple[float, float] | None = None
     samples: int
     engine: str
     check: CheckRecord
+    other_goals_check: CheckRecord | None = None
 
 
 class SetupErrorRecord(Record):
@@ -93,6 +103,13 @@ class GoalRecord(Record):
     unit: str
     met: bool
     required: bool
+
+
+class BrokenPromise(Record):
+    """A goal that holds without error, but fails in a written scenario that requires it."""
+
+    scenario: str
+    goal: GoalRecord
 
 
 class GoalSummary(Record):
@@ -163,6 +180,7 @@ class Result(Record):
     margins_mm: dict[str, float] | None
     goals: list[GoalSummary]
     unmet_goals: list[GoalRecord]
+    broken_promises: list[BrokenPromise] = []
     rois: dict[str, RoiRecord]
     beams: list[BeamRecord]
     scenarios: list[ScenarioRecord]
@@ -187,9 +205,11 @@ class MethodRecord(Record):
     goals_met_at_bounds: int
     sampled: float
     interval: tuple[float, float]
+    every_goal: float | None = None
     claimed: float
     mean_dose_gy: dict[str, float]
     unmet_goals: list[GoalRecord]
+    broken_promises: list[BrokenPromise] = []
     folder: str
 
 

@@ -8,7 +8,7 @@ from enum import Enum
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Vector, vector
+from leeway.model.arrays import Floats, Mask, Vector, vector
 from leeway.model.choices import Axes
 
 NO_SHIFT: Vector = (0.0, 0.0, 0.0)
@@ -93,6 +93,10 @@ class UncertaintySet:
     def end_mm(self, direction: Direction) -> Vector:
         return direction.shift_mm(self[direction])
 
+    def holds(self, shifts_mm: Floats) -> Mask:
+        half_axes_mm = np.maximum(self.distances_mm, 1e-9)[octant_of(shifts_mm)]
+        return np.asarray(((shifts_mm / half_axes_mm) ** 2).sum(axis=-1) <= 1)
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -102,6 +106,10 @@ class Scenario:
     shift_mm: Vector
     roles: tuple[str, ...] = ()
     range_error: float = 0.0
+
+    def requires(self, role: str) -> bool:
+        """Whether the role's goals must hold here: all without error, and a robust role's in its own set."""
+        return self == NOMINAL or role in self.roles
 
 
 NOMINAL = Scenario("nominal", NO_SHIFT)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from leeway.model.choices import Axes, Method, Scenarios
 from leeway.model.goal import Tolerance, parse_goal
-from leeway.model.result import Comparison, GoalRecord, GoalSummary, Result
+from leeway.model.result import CheckRecord, Comparison, GoalRecord, GoalSummary, Result
 from leeway.model.uncertainty import Direction, directions_of
 
 _PRICE_WORTH_NAMING = 0.003  # less is lost in the scatter between two solves
@@ -65,7 +65,7 @@ def _closest_goal(result: Result, role: str, direction: Direction) -> str:
     """The role's goal that is nearest to breaking at that end of its set."""
 
     def miss(record: GoalRecord) -> float:
-        return parse_goal(record.goal).miss(record.value, Tolerance())
+        return parse_goal(record.goal).miss(record.value, Tolerance(**result.tolerance.model_dump()))
 
     ends = (scenario for scenario in result.scenarios if scenario.name.startswith(f"{role}-{direction}"))
     return max((goal for end in ends for goal in end.goals if goal.role == role), key=miss).goal
@@ -92,9 +92,10 @@ def answer(result: Result) -> list[str]:
     """The result in a few paragraphs, the most important first."""
     if result.unmet_goals:
         return [_failure_in_words(result)]
-    if missed := _missed_by_range_alone(result):
-        return [f"With the range error alone, and no shift, the plan misses these goals: {missed}."]
-    paragraphs = _probability_in_words(result), _tolerance_in_words(result), _prices_in_words(result)
+    if result.broken_promises:
+        return [*_broken_in_words(result), _probability_in_words(result)]
+    paragraphs = [_probability_in_words(result), _every_goal_in_words(result)]
+    paragraphs += [_tolerance_in_words(result), _prices_in_words(result)]
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
@@ -110,14 +111,41 @@ def goal_value(goal: GoalRecord) -> str:
     return f"{goal.value:.2f}{'' if goal.unit == '%' else ' '}{goal.unit}"
 
 
-def _missed_by_range_alone(result: Result) -> str:
-    return "; ".join(
-        f"{goal.role} {goal.goal} (got {goal_value(goal)} at {scenario.range_error_percent:+g}%)"
-        for scenario in result.scenarios
-        if scenario.name in ("nominal-long", "nominal-short")
-        for goal in scenario.goals
-        if result.rois[goal.role].robust and not goal.met
-    )
+def robust_goals(result: Result) -> str:
+    return f"the goals of {_listed(list(result.uncertainty_sets))}"
+
+
+def has_other_goals(result: Result) -> bool:
+    """Whether goals that are not robust were sampled too."""
+    return result.probability.every_goal is not None and any(not result.rois[g.role].robust for g in result.goals)
+
+
+def _broken_in_words(result: Result) -> list[str]:
+    scenarios = {scenario.name: scenario for scenario in result.scenarios}
+    by_range, by_shift = [], []
+    for promise in result.broken_promises:
+        goal, scenario = promise.goal, scenarios[promise.scenario]
+        missed = f"{goal.role} {goal.goal} (got {goal_value(goal)}"
+        if any(scenario.shift_mm):
+            by_shift.append(f"{missed} in {scenario.name})")
+        else:
+            by_range.append(f"{missed} at {scenario.range_error_percent:+g}%)")
+    return [
+        f"{cause}: {'; '.join(missed)}. {remedy}"
+        for cause, missed, remedy in (
+            (
+                "With the range error alone, and no shift, the plan misses these goals",
+                by_range,
+                "It tolerates no shift.",
+            ),
+            (
+                "A promise is broken. The written doses miss these goals inside their sets",
+                by_shift,
+                "Do not rely on the sets.",
+            ),
+        )
+        if missed
+    ]
 
 
 def _listed(words: list[str]) -> str:
@@ -161,8 +189,7 @@ def _probability_in_words(result: Result) -> str:
     ranges = f", each also with ranges {range_percent:g}% too long and too short" if range_percent else ""
     text = (
         f"The goals of {_listed(list(result.uncertainty_sets))} held at {percent(found.sampled)} of {found.samples} "
-        f"random setup errors{ranges} (95% interval {percent(found.interval[0])} to {percent(found.interval[1])}); "
-        f"any others are only required without error. "
+        f"random setup errors{ranges} (95% interval {percent(found.interval[0])} to {percent(found.interval[1])}). "
         f"Each has an uncertainty set, the shifts that its goals are promised for. {percent(found.claimed)} of the "
         "errors lie in all of them."
     )
@@ -171,6 +198,20 @@ def _probability_in_words(result: Result) -> str:
         why = ": the sets were checked along their axes only, and goals fail between them" * is_on_axes
         text += f" That is more than was sampled{why}. Go by the sampled figure."
     return text
+
+
+def _every_goal_in_words(result: Result) -> str:
+    found = result.probability
+    if found.every_goal is None or not has_other_goals(result):
+        return ""
+    others = sorted((goal for goal in result.goals if not result.rois[goal.role].robust), key=lambda own: own.sampled)
+    failing = [f"{goal.role} {goal.goal} held at {percent(goal.sampled)}" for goal in others if goal.sampled < 1]
+    if not failing:
+        return "The other goals are only required without error, but held at every one of those errors."
+    return (
+        f"Every goal together held at {percent(found.every_goal)}, since the other goals are only required without "
+        f"error: {'; '.join(failing)}. To have a role's goals promised too, make it robust."
+    )
 
 
 def _prices_in_words(result: Result) -> str:
@@ -182,11 +223,19 @@ def _prices_in_words(result: Result) -> str:
 
 
 def engine_in_words(result: Result) -> str:
-    found, check = result.probability, result.probability.check
+    found = result.probability
+    text = f"Sampling uses {found.engine}. {_check_in_words('robust', found.check)}"
+    return f"{text} {_check_in_words('other', found.other_goals_check)}" if found.other_goals_check else text
+
+
+def _check_in_words(kind: str, check: CheckRecord) -> str:
     errors = " and ".join(f"{error:.2f} {unit}" for unit, error in check.largest_error.items())
+    improved = f" was doubtful, and was improved with final doses at {check.added_shifts} shifts. Then it" * bool(
+        check.added_shifts
+    )
     return (
-        f"Sampling uses {found.engine}. At {check.shifts} of its shifts, the final dose itself gave values within "
-        f"{errors}, and the same verdict at {check.same_verdict}."
+        f"For the {kind} goals it{improved} came within {errors} of the final dose at {check.shifts} shifts, with the "
+        f"same verdict at {check.same_verdict}."
     )
 
 
@@ -195,12 +244,17 @@ def comparison_rows(comparison: Comparison) -> list[list[str]]:
     methods, each = comparison.methods.values(), comparison.goals_counted // 2
     roles = next(iter(methods)).mean_dose_gy
     return [
-        ["Sampled probability", *(percent(m.sampled) for m in methods)],
+        ["Sampled probability of the robust goals", *(percent(m.sampled) for m in methods)],
         ["95% interval", *(" to ".join(map(percent, m.interval)) for m in methods)],
+        [
+            "Sampled probability of every goal",
+            *("" if m.every_goal is None else percent(m.every_goal) for m in methods),
+        ],
         ["Share of errors in the sets", *(percent(m.claimed) for m in methods)],
         [f"Goals met at the optimized scenarios, of {each}", *(str(m.goals_met_at_optimized) for m in methods)],
         [f"Goals met at the largest errors, of {each}", *(str(m.goals_met_at_bounds) for m in methods)],
         [f"Goals met in all, of {comparison.goals_counted}", *(str(m.goals_met) for m in methods)],
         ["Goals missed without error", *(str(len(m.unmet_goals)) for m in methods)],
+        ["Promises broken", *(str(len(m.broken_promises)) for m in methods)],
         *([f"Mean dose to {role} (Gy)", *(f"{m.mean_dose_gy[role]:.1f}" for m in methods)] for role in roles),
     ]

@@ -9,16 +9,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import prange
 
 from leeway.dose.interpolate import slopes_at, values_at
 from leeway.evaluate.dvh import Dvh
+from leeway.evaluate.points import doses_at_volume, tail_of, thinned
 from leeway.model.arrays import Floats, Ints
 from leeway.model.goal import Goal, Statistic, Tolerance
 from leeway.model.grid import GRID_SPACING_MM, Volume
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.model.kernels import kernel
 from leeway.optimize.levels import MEAN
-from leeway.optimize.samples import Samples, drawn, tail_of, thinned
+from leeway.optimize.samples import Samples, drawn
 
 _LARGEST_MARGIN_GY, _AMPLE_TOLERANCE_GY = 0.25, 0.5
 
@@ -31,7 +31,6 @@ _FAR_WITHIN_SHARE = 0.06
 _NARROWEST_WINDOW_SHARE = 0.008
 # The rounded step of this half-width has the variance of a voxel in an even gradient.
 _WINDOW_MM = GRID_SPACING_MM * np.sqrt(5 / 12)
-_BINS = 1024
 
 _CELL_MM, _MOST_CELLS = 1.5, 1_000_000
 _WORST_WATCHED = 1500
@@ -119,7 +118,7 @@ class LevelLimit(Limit):
             self._rough_gy[own] = self.sign * volumes_cc @ doses_gy[: len(volumes_cc)] / volumes_cc.sum()
         else:
             hot_cc = self.tail_cc if self.goal.is_upper else volumes_cc.sum() - self.tail_cc
-            self._rough_gy[own] = self.sign * _doses_at_volume(doses_gy, volumes_cc, hot_cc, 1.5 * self.goal.dose_gy)
+            self._rough_gy[own] = self.sign * doses_at_volume(doses_gy, volumes_cc, hot_cc, 1.5 * self.goal.dose_gy)
 
     def choose(self, places: Floats) -> Ints:
         # A view that is dropped as soon as it stops pulling breaks in the next round, and the solver goes in circles.
@@ -228,21 +227,6 @@ class PointLimit(Limit):
 
     def see(self, sights: Mapping[int, Sight]) -> None:
         self.offset_gy = max(self.exact_gy(sight.dvh) for sight in sights.values()) - self._worst_gy.max()
-
-
-@parallel_kernel
-def _doses_at_volume(doses_gy: Floats, volumes_cc: Floats, hot_cc: float, top_gy: float) -> Floats:
-    """For each probe, from a histogram that ends at `top_gy`. Good enough to rank them."""
-    found_gy = np.empty(doses_gy.shape[1])
-    for probe in prange(len(found_gy)):
-        histogram, per_gy = np.zeros(_BINS), (_BINS - 1) / top_gy
-        for n in range(len(volumes_cc)):
-            histogram[np.uint64(min(max(doses_gy[n, probe] * per_gy, 0.0), _BINS - 1.0))] += volumes_cc[n]
-        place, above_cc = _BINS - 1, 0.0
-        while place > 0 and above_cc + histogram[place] < hot_cc:
-            place, above_cc = place - 1, above_cc + histogram[place]
-        found_gy[probe] = (place + 1 - min((hot_cc - above_cc) / max(histogram[place], 1e-30), 1.0)) / per_gy
-    return found_gy
 
 
 @kernel

@@ -12,6 +12,7 @@ from leeway.dose.interpolate import values_at
 from leeway.dose.lookup import Points, back_project, look_up
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
+from leeway.evaluate.points import candidates_of, interpolation
 from leeway.model.arrays import Floats, Vector, vector
 from leeway.model.protocol import BODY
 from leeway.model.uncertainty import NO_SHIFT, SetupError, UncertaintySet, directions_of, octant_of, stretched
@@ -19,7 +20,7 @@ from leeway.optimize.constraints import Lagrangian
 from leeway.optimize.course import Course
 from leeway.optimize.delivery import Delivery
 from leeway.optimize.limits import Limit, Sight, limit_of
-from leeway.optimize.samples import Samples, candidates_of, interpolation
+from leeway.optimize.samples import Samples
 from leeway.optimize.stray import StrayDose
 
 _BODY_WEIGHT = 3.0

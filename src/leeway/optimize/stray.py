@@ -5,8 +5,9 @@ from scipy.spatial import KDTree
 
 from leeway.dose.lookup import back_project, look_up
 from leeway.dose.table import Layouts
+from leeway.evaluate.points import thinned
 from leeway.model.arrays import Floats
-from leeway.optimize.samples import Samples, thinned
+from leeway.optimize.samples import Samples
 
 _MOST_POINTS = 5000
 _IN_A_BEAM_SHARE = 0.1

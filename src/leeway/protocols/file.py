@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
 
 from leeway.model.arrays import vector
-from leeway.model.choices import Axes
+from leeway.model.choices import MOST_FRACTIONS, Axes
 from leeway.model.errors import InputError
 from leeway.model.goal import Tolerance, parse_goal
 from leeway.model.protocol import BODY, BeamSettings, Protocol, Role
@@ -78,7 +78,7 @@ class _Role(Table):
 class _ProtocolFile(Table):
     format: Literal[1]
     name: str | None = None
-    fractions: StrictInt = Field(ge=1, le=100)
+    fractions: StrictInt = Field(ge=1, le=MOST_FRACTIONS)
     setup_error: _SetupError = _SetupError()
     tolerance: _Tolerance = _Tolerance()
     beams: _Beams = _Beams()

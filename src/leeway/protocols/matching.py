@@ -69,7 +69,8 @@ def _by_role(role: Role, structures: Sequence[Structure]) -> Structure | None:
 def _the_only(role: Role, found: list[Structure], structures: Sequence[Structure]) -> Structure:
     drawn = [structure for structure in found if not structure.is_empty]
     if not drawn:
-        raise InputError(f'The ROI "{found[0].name}" has no contours. {_how_to_choose(role, structures)}')
+        cause = found[0].why_empty or f'The ROI "{found[0].name}" has no contours.'
+        raise InputError(f"{cause} {_how_to_choose(role, structures)}")
     if len(drawn) > 1:
         same_name = len({structure.name for structure in drawn}) == 1
         remedy = "Give them different names." if same_name else f"Choose one with --roi {role.name}=NAME."

@@ -31,7 +31,7 @@ class Row:
     def status(self) -> str:
         if self.result is None:
             return "failed"
-        return "goals unmet" if self.result.unmet_goals else "planned"
+        return "goals unmet" if self.result.unmet_goals or self.result.broken_promises else "planned"
 
 
 def write_cohort(rows: Sequence[Row], out: Path) -> None:
@@ -53,25 +53,29 @@ def _cells(row: Row) -> dict[str, Cell]:
     found = result.probability
     cells |= {"modality": result.modality, "claimed": found.claimed, "sampled": found.sampled}
     cells |= {"sampled_low": found.interval[0], "sampled_high": found.interval[1]}
+    cells |= {"every_goal": "" if found.every_goal is None else found.every_goal}
     cells |= {f"{role}_{key}": mm for role, own in result.uncertainty_sets.items() for key, mm in own.items()}
     for role, roi in result.rois.items():
         cells |= {f"{role}_roi": roi.name, f"{role}_volume_cc": roi.volume_cc, f"{role}_mean_gy": roi.mean_dose_gy}
     cells |= {f"{goal.role} {goal.goal}": goal.value for goal in result.scenarios[0].goals}
     cells["unmet_goals"] = "; ".join(f"{goal.role} {goal.goal}" for goal in result.unmet_goals)
+    cells["broken_promises"] = "; ".join(f"{p.goal.role} {p.goal.goal} in {p.scenario}" for p in result.broken_promises)
     return cells | {"warnings": " ".join(result.warnings), "seconds": result.timing_s["total"]}
 
 
 def _draw(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(12, min(2.2 + 0.24 * len(rows), 200)), layout="constrained")
     chances, distances = figure.subplots(1, 2, sharey=True)
-    planned = [(place, row.result) for place, row in enumerate(rows) if row.result and not row.result.unmet_goals]
+    planned = [(place, row.result) for place, row in enumerate(rows) if row.result and row.status == "planned"]
     for place, row in enumerate(rows):
         if row.status != "planned":
             chances.text(0.02, place, row.status, va="center", color="#a84400", fontsize=9)
     if planned:
         places, found = [place for place, _ in planned], [result.probability for _, result in planned]
         chances.hlines(places, *np.transpose([p.interval for p in found]), color="#0072b2")
-        chances.plot([p.sampled for p in found], places, "o", color="#0072b2", label="sampled, with 95 % interval")
+        chances.plot([p.sampled for p in found], places, "o", color="#0072b2", label="robust goals, with 95 % interval")
+        every_goal = [np.nan if p.every_goal is None else p.every_goal for p in found]
+        chances.plot(every_goal, places, "s", color="black", fillstyle="none", label="every goal")
         chances.plot([p.claimed for p in found], places, "|", color="#d55e00", markersize=12, mew=2, label="claimed")
         ways = [leeways(result) for _, result in planned]
         for index, (way, marker) in enumerate(zip(ways[0], "<>oX^v" if len(ways[0]) > 2 else "oX", strict=True)):
@@ -81,7 +85,7 @@ def _draw(rows: Sequence[Row]) -> Figure:
             panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
     labels = [row.case if len(row.case) <= _LONGEST_LABEL else row.case[: _LONGEST_LABEL - 3] + "..." for row in rows]
     chances.set_yticks(range(len(rows)), labels, parse_math=False, fontsize=9)
-    chances.set(xlabel="Probability that every goal is met", xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5))
+    chances.set(xlabel="Probability that the goals are met", xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5))
     distances.set(xlabel="Isocentre shift that all goals tolerate (mm)", xlim=(0, 1.05 * distances.get_xlim()[1]))
     for panel in (chances, distances):
         panel.grid(alpha=0.3)

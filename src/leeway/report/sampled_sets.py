@@ -65,8 +65,8 @@ def _draw(panel: Panel, result: Result, sample: Sample, colours: Mapping[str, st
 
 
 def _scatter(panel: Panel, places: Floats, sample: Sample) -> None:
-    panel.plot(*places[sample.passed].T, ".", color="#9aa4ae", markersize=4, label="every goal met")
-    panel.plot(*places[~sample.passed].T, "x", color="black", markersize=4, markeredgewidth=0.9, label="a goal missed")
+    panel.plot(*places[sample.passed].T, ".", color="#9aa4ae", markersize=4, label="robust goals met")
+    panel.plot(*places[~sample.passed].T, "x", color="black", markersize=4, markeredgewidth=0.9, label="one missed")
 
 
 def _line(role: str, number: int, colours: Mapping[str, str]) -> dict[str, Any]:

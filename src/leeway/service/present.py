@@ -4,7 +4,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from leeway.model.choices import Axes, Method, Modality
 from leeway.model.progress import Progress
-from leeway.model.result import Comparison, GoalRecord, Result
+from leeway.model.result import BrokenPromise, Comparison, GoalRecord, Result
 from leeway.model.wording import answer, engine_in_words
 from leeway.service.goals import goal_message
 from leeway.service.store import Job, State
@@ -43,6 +43,7 @@ def file_message(job: Job, name: str) -> job_pb2.ResultFile:
 
 def result_message(result: Result) -> result_pb2.Result:
     error, found = result.setup_error, result.probability
+    low, high = found.every_goal_interval or (0.0, 0.0)
     return result_pb2.Result(
         modality=to_message(Modality(result.modality)),
         machine=result.machine,
@@ -59,11 +60,15 @@ def result_message(result: Result) -> result_pb2.Result:
             sampled=found.sampled,
             interval_low=found.interval[0],
             interval_high=found.interval[1],
+            every_goal=found.every_goal,
+            every_goal_low=low,
+            every_goal_high=high,
             samples=found.samples,
             engine=engine_in_words(result),
         ),
         uncertainty_sets={role: result_pb2.UncertaintySet(**own) for role, own in result.uncertainty_sets.items()},
         unmet_goals=map(_goal_value, result.unmet_goals),
+        broken_promises=map(_broken_promise, result.broken_promises),
         scenarios=[
             result_pb2.Scenario(
                 name=scenario.name,
@@ -99,7 +104,8 @@ def comparison_message(comparison: Comparison) -> result_pb2.Comparison:
             interval_low=found.interval[0],
             interval_high=found.interval[1],
             unmet_goals=map(_goal_value, found.unmet_goals),
-            **found.model_dump(include={"goals_met", "sampled", "mean_dose_gy", "folder"}),
+            broken_promises=map(_broken_promise, found.broken_promises),
+            **found.model_dump(include={"goals_met", "sampled", "every_goal", "mean_dose_gy", "folder"}),
         )
         for name, found in comparison.methods.items()
     ]
@@ -128,6 +134,10 @@ def _goal_value(record: GoalRecord) -> result_pb2.GoalValue:
         met=record.met,
         required=record.required,
     )
+
+
+def _broken_promise(promise: BrokenPromise) -> result_pb2.BrokenPromise:
+    return result_pb2.BrokenPromise(scenario=promise.scenario, goal=_goal_value(promise.goal))
 
 
 def _vector(mm: tuple[float, float, float]) -> protocol_pb2.Vector:

@@ -6,7 +6,7 @@ from typing import Any
 
 from leeway.cluster.messages import Work
 from leeway.machines import file as machines
-from leeway.model.choices import DEFAULT_PROTOCOL, Axes, Method, Modality, Picks, Scenarios
+from leeway.model.choices import DEFAULT_PROTOCOL, Axes, DensityOverrides, Method, Modality, Picks, Scenarios
 from leeway.model.errors import InputError
 from leeway.model.toml_file import TomlFile, builtin_names
 from leeway.protocols import file as protocols
@@ -30,7 +30,12 @@ def work_of(task: Task) -> Work:
 
 
 def _options(task: PlanTask | EvaluateTask, modality: Modality | None) -> PlanOptions:
-    return PlanOptions.load(_protocol(task), task.rois, from_message(Axes, task.axes), modality, _machine(task))
+    options = PlanOptions.load(_protocol(task), task.rois, from_message(Axes, task.axes), modality, _machine(task))
+    return options.choosing(min_max=task.min_max, picks=_picks(task), overrides=_overrides(task))
+
+
+def _overrides(task: PlanTask | EvaluateTask | DoseTask) -> DensityOverrides:
+    return from_message(DensityOverrides, task.density_overrides) or DensityOverrides.AUTO
 
 
 def _picks(task: PlanTask | EvaluateTask | DoseTask) -> Picks:
@@ -41,7 +46,9 @@ def _picks(task: PlanTask | EvaluateTask | DoseTask) -> Picks:
 def _plan_options(task: PlanTask) -> PlanOptions:
     options = _options(task, from_message(Modality, task.modality))
     return options.choosing(
-        from_message(Method, task.method), from_message(Scenarios, task.scenarios), task.min_max, _picks(task)
+        method=from_message(Method, task.method),
+        scenarios=from_message(Scenarios, task.scenarios),
+        fractions=task.fractions or None,
     )
 
 
@@ -52,13 +59,15 @@ def _comparing(task: PlanTask) -> Work:
 
 
 def _evaluating(task: EvaluateTask) -> Work:
-    return remote.evaluating(_options(task, None).choosing(None, None, task.min_max, _picks(task)))
+    return remote.evaluating(_options(task, None))
 
 
 def _dose_options(task: DoseTask) -> DoseOptions:
     shift_mm, machine = (task.shift.x_mm, task.shift.y_mm, task.shift.z_mm), _machine(task)
     chosen = None if machine is None else machines.load_machine(machine)
-    return DoseOptions(shift_mm, not task.no_ct, task.physical, chosen, task.range_error_percent, _picks(task))
+    return DoseOptions(
+        shift_mm, not task.no_ct, task.physical, chosen, task.range_error_percent, _picks(task), _overrides(task)
+    )
 
 
 _KINDS: dict[str, Callable[[Any], Work]] = {

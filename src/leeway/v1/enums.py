@@ -1,5 +1,6 @@
 """Leeway's choices as the protos' enums. Each has the same name on both sides. This module is not generated."""
 
+import re
 from enum import StrEnum
 from typing import Any
 
@@ -12,7 +13,8 @@ def to_message(value: StrEnum | None) -> Any:
     if value is None:
         return 0
     name = type(value).__name__
-    return getattr(protocol_pb2, name).Value(f"{name.upper()}_{value.name}")
+    prefix = re.sub(r"(?<=.)([A-Z])", r"_\1", name).upper()
+    return getattr(protocol_pb2, name).Value(f"{prefix}_{value.name}")
 
 
 def from_message(choices: type[Choice], number: int) -> Choice | None:

@@ -35,7 +35,7 @@ class _JobStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_JobState.Val
     JOB_STATE_RUNNING: _JobState.ValueType  # 2
     """On a worker, or waiting for another one after its own has died."""
     JOB_STATE_SUCCEEDED: _JobState.ValueType  # 3
-    """The files can be downloaded. Check Result.unmet_goals to see whether the plan meets its goals."""
+    """The files can be downloaded. The plan meets its goals if Result.unmet_goals and broken_promises are empty."""
     JOB_STATE_FAILED: _JobState.ValueType  # 4
     """See Job.failure. There are no files."""
     JOB_STATE_CANCELLED: _JobState.ValueType  # 5
@@ -51,7 +51,7 @@ JOB_STATE_QUEUED: JobState.ValueType  # 1
 JOB_STATE_RUNNING: JobState.ValueType  # 2
 """On a worker, or waiting for another one after its own has died."""
 JOB_STATE_SUCCEEDED: JobState.ValueType  # 3
-"""The files can be downloaded. Check Result.unmet_goals to see whether the plan meets its goals."""
+"""The files can be downloaded. The plan meets its goals if Result.unmet_goals and broken_promises are empty."""
 JOB_STATE_FAILED: JobState.ValueType  # 4
 """See Job.failure. There are no files."""
 JOB_STATE_CANCELLED: JobState.ValueType  # 5
@@ -176,6 +176,8 @@ class PlanTask(_message.Message):
     PLAN_NAME_FIELD_NUMBER: _builtins.int
     STRUCTURES_NAME_FIELD_NUMBER: _builtins.int
     CT_NAME_FIELD_NUMBER: _builtins.int
+    DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
+    FRACTIONS_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """Unset: that of the machine, or else of the case's RTPLAN, or else photons."""
     protocol_name: _builtins.str
@@ -196,6 +198,10 @@ class PlanTask(_message.Message):
     """The same for the RTSTRUCT."""
     ct_name: _builtins.str
     """The same for any slice of the CT."""
+    density_overrides: _protocol_pb2.DensityOverrides.ValueType
+    """Unset: auto."""
+    fractions: _builtins.int
+    """Unset: those of the case's RTPLAN, or else of the protocol."""
     @_builtins.property
     def protocol_file(self) -> Global___TextFile:
         """A protocol file, as the command line takes it."""
@@ -231,10 +237,12 @@ class PlanTask(_message.Message):
         plan_name: _builtins.str = ...,
         structures_name: _builtins.str = ...,
         ct_name: _builtins.str = ...,
+        density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
+        fractions: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "method", b"method", "min_max", b"min_max", "modality", b"modality", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "scenarios", b"scenarios", "structures_name", b"structures_name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "fractions", b"fractions", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "method", b"method", "min_max", b"min_max", "modality", b"modality", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "scenarios", b"scenarios", "structures_name", b"structures_name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
@@ -262,6 +270,7 @@ class DoseTask(_message.Message):
     MACHINE_FILE_FIELD_NUMBER: _builtins.int
     STRUCTURES_NAME_FIELD_NUMBER: _builtins.int
     CT_NAME_FIELD_NUMBER: _builtins.int
+    DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
     plan_name: _builtins.str
     """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
     no_ct: _builtins.bool
@@ -275,6 +284,8 @@ class DoseTask(_message.Message):
     structures_name: _builtins.str
     """As in PlanTask."""
     ct_name: _builtins.str
+    """As in PlanTask."""
+    density_overrides: _protocol_pb2.DensityOverrides.ValueType
     """As in PlanTask."""
     @_builtins.property
     def shift(self) -> _protocol_pb2.Vector:
@@ -296,10 +307,11 @@ class DoseTask(_message.Message):
         machine_file: Global___TextFile | None = ...,
         structures_name: _builtins.str = ...,
         ct_name: _builtins.str = ...,
+        density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "shift", b"shift"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ct_name", b"ct_name", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "no_ct", b"no_ct", "physical", b"physical", "plan_name", b"plan_name", "range_error_percent", b"range_error_percent", "shift", b"shift", "structures_name", b"structures_name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ct_name", b"ct_name", "density_overrides", b"density_overrides", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "no_ct", b"no_ct", "physical", b"physical", "plan_name", b"plan_name", "range_error_percent", b"range_error_percent", "shift", b"shift", "structures_name", b"structures_name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
@@ -346,6 +358,7 @@ class EvaluateTask(_message.Message):
     MIN_MAX_FIELD_NUMBER: _builtins.int
     STRUCTURES_NAME_FIELD_NUMBER: _builtins.int
     CT_NAME_FIELD_NUMBER: _builtins.int
+    DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
     plan_name: _builtins.str
     """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
     protocol_name: _builtins.str
@@ -359,6 +372,8 @@ class EvaluateTask(_message.Message):
     structures_name: _builtins.str
     """As in PlanTask."""
     ct_name: _builtins.str
+    """As in PlanTask."""
+    density_overrides: _protocol_pb2.DensityOverrides.ValueType
     """As in PlanTask."""
     @_builtins.property
     def protocol_file(self) -> Global___TextFile:
@@ -390,10 +405,11 @@ class EvaluateTask(_message.Message):
         min_max: _builtins.bool = ...,
         structures_name: _builtins.str = ...,
         ct_name: _builtins.str = ...,
+        density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "min_max", b"min_max", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "structures_name", b"structures_name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "min_max", b"min_max", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "structures_name", b"structures_name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015

@@ -191,6 +191,34 @@ BOUND_AT_LEAST: Bound.ValueType  # 2
 """>="""
 Global___Bound: _TypeAlias = Bound  # noqa: Y015
 
+class _DensityOverrides:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _DensityOverridesEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_DensityOverrides.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    DENSITY_OVERRIDES_UNSPECIFIED: _DensityOverrides.ValueType  # 0
+    """The default."""
+    DENSITY_OVERRIDES_AUTO: _DensityOverrides.ValueType  # 1
+    """All but those that look like a planning system's defaults."""
+    DENSITY_OVERRIDES_ALL: _DensityOverrides.ValueType  # 2
+    """Every one."""
+    DENSITY_OVERRIDES_NONE: _DensityOverrides.ValueType  # 3
+    """The CT alone is used."""
+
+class DensityOverrides(_DensityOverrides, metaclass=_DensityOverridesEnumTypeWrapper):
+    """Which of a structure set's densities replace the CT."""
+
+DENSITY_OVERRIDES_UNSPECIFIED: DensityOverrides.ValueType  # 0
+"""The default."""
+DENSITY_OVERRIDES_AUTO: DensityOverrides.ValueType  # 1
+"""All but those that look like a planning system's defaults."""
+DENSITY_OVERRIDES_ALL: DensityOverrides.ValueType  # 2
+"""Every one."""
+DENSITY_OVERRIDES_NONE: DensityOverrides.ValueType  # 3
+"""The CT alone is used."""
+Global___DensityOverrides: _TypeAlias = DensityOverrides  # noqa: Y015
+
 @_typing.final
 class Vector(_message.Message):
     """In DICOM patient coordinates, in millimetres."""

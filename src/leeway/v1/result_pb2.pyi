@@ -83,6 +83,7 @@ class Result(_message.Message):
     METHOD_FIELD_NUMBER: _builtins.int
     GOALS_FIELD_NUMBER: _builtins.int
     MIN_MAX_FILES_FIELD_NUMBER: _builtins.int
+    BROKEN_PROMISES_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """The plan's modality."""
     machine: _builtins.str
@@ -101,7 +102,7 @@ class Result(_message.Message):
 
     @_builtins.property
     def probability(self) -> Global___Probability:
-        """How likely it is that every goal is met."""
+        """How likely it is that the goals are met."""
 
     @_builtins.property
     def uncertainty_sets(self) -> _containers.MessageMap[_builtins.str, Global___UncertaintySet]:
@@ -131,6 +132,10 @@ class Result(_message.Message):
     def min_max_files(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """If asked for: the ResultFiles with the voxel-wise minimum and maximum."""
 
+    @_builtins.property
+    def broken_promises(self) -> _containers.RepeatedCompositeFieldContainer[Global___BrokenPromise]:
+        """Goals that hold without error, but fail in a written scenario for which they are required."""
+
     def __init__(
         self,
         *,
@@ -149,14 +154,43 @@ class Result(_message.Message):
         method: _protocol_pb2.Method.ValueType = ...,
         goals: _abc.Iterable[Global___GoalSummary] | None = ...,
         min_max_files: _abc.Iterable[_builtins.str] | None = ...,
+        broken_promises: _abc.Iterable[Global___BrokenPromise] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["probability", b"probability", "setup_error", b"setup_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["broken_promises", b"broken_promises", "fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Result: _TypeAlias = Result  # noqa: Y015
+
+@_typing.final
+class BrokenPromise(_message.Message):
+    """A required goal that a written dose misses."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCENARIO_FIELD_NUMBER: _builtins.int
+    GOAL_FIELD_NUMBER: _builtins.int
+    scenario: _builtins.str
+    """The Scenario's name."""
+    @_builtins.property
+    def goal(self) -> Global___GoalValue:
+        """The goal and its value there."""
+
+    def __init__(
+        self,
+        *,
+        scenario: _builtins.str = ...,
+        goal: Global___GoalValue | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["goal", b"goal"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["goal", b"goal", "scenario", b"scenario"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BrokenPromise: _TypeAlias = BrokenPromise  # noqa: Y015
 
 @_typing.final
 class GoalSummary(_message.Message):
@@ -177,7 +211,7 @@ class GoalSummary(_message.Message):
     text: _builtins.str
     """The goal as clinicians write it."""
     sampled: _builtins.float
-    """The share of random setup errors at which it held."""
+    """The share of random setup errors at which it held, also if its role is not robust."""
     interval_low: _builtins.float
     """The lower end of the 95 % interval of `sampled`."""
     interval_high: _builtins.float
@@ -222,10 +256,13 @@ class Probability(_message.Message):
     INTERVAL_HIGH_FIELD_NUMBER: _builtins.int
     SAMPLES_FIELD_NUMBER: _builtins.int
     ENGINE_FIELD_NUMBER: _builtins.int
+    EVERY_GOAL_FIELD_NUMBER: _builtins.int
+    EVERY_GOAL_LOW_FIELD_NUMBER: _builtins.int
+    EVERY_GOAL_HIGH_FIELD_NUMBER: _builtins.int
     claimed: _builtins.float
     """The share of setup errors that lie inside every role's set."""
     sampled: _builtins.float
-    """The share of random setup errors at which every goal held."""
+    """The share of random setup errors at which the goals of the robust roles held."""
     interval_low: _builtins.float
     """The lower end of the 95 % interval of `sampled`."""
     interval_high: _builtins.float
@@ -234,6 +271,14 @@ class Probability(_message.Message):
     """How many random errors were tried."""
     engine: _builtins.str
     """For a user: the dose engine of the sampling, and how well it agreed with final doses."""
+    every_goal: _builtins.float
+    """The share of the same errors at which every goal held, also those of roles that are not robust.
+    Unset in a result that an earlier version made.
+    """
+    every_goal_low: _builtins.float
+    """The lower end of the 95 % interval of `every_goal`."""
+    every_goal_high: _builtins.float
+    """The upper end of that interval."""
     def __init__(
         self,
         *,
@@ -243,12 +288,17 @@ class Probability(_message.Message):
         interval_high: _builtins.float = ...,
         samples: _builtins.int = ...,
         engine: _builtins.str = ...,
+        every_goal: _builtins.float | None = ...,
+        every_goal_low: _builtins.float = ...,
+        every_goal_high: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "every_goal", b"every_goal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claimed", b"claimed", "engine", b"engine", "interval_high", b"interval_high", "interval_low", b"interval_low", "sampled", b"sampled", "samples", b"samples"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "claimed", b"claimed", "engine", b"engine", "every_goal", b"every_goal", "every_goal_high", b"every_goal_high", "every_goal_low", b"every_goal_low", "interval_high", b"interval_high", "interval_low", b"interval_low", "sampled", b"sampled", "samples", b"samples"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__every_goal: _TypeAlias = _typing.Literal["every_goal"]  # noqa: Y015
+    _WhichOneofArgType__every_goal: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__every_goal) -> _WhichOneofReturnType__every_goal | None: ...
 
 Global___Probability: _TypeAlias = Probability  # noqa: Y015
 
@@ -363,7 +413,7 @@ class GoalValue(_message.Message):
     met: _builtins.bool
     """Whether that is within the tolerance."""
     required: _builtins.bool
-    """Whether the plan promises this goal in this scenario."""
+    """Whether this goal must hold in this scenario. That is decided before the dose is judged, so check `met` too."""
     @_builtins.property
     def goal(self) -> _protocol_pb2.Goal:
         """The goal."""
@@ -490,18 +540,22 @@ class MethodResult(_message.Message):
     MEAN_DOSE_GY_FIELD_NUMBER: _builtins.int
     UNMET_GOALS_FIELD_NUMBER: _builtins.int
     FOLDER_FIELD_NUMBER: _builtins.int
+    EVERY_GOAL_FIELD_NUMBER: _builtins.int
+    BROKEN_PROMISES_FIELD_NUMBER: _builtins.int
     method: _protocol_pb2.Method.ValueType
     """Which one."""
     goals_met: _builtins.int
     """Robust goals that hold, summed over each role's optimized scenarios and over those at the largest errors."""
     sampled: _builtins.float
-    """The share of random setup errors at which every goal held."""
+    """The share of random setup errors at which the goals of the robust roles held."""
     interval_low: _builtins.float
     """The lower end of the 95 % interval of `sampled`."""
     interval_high: _builtins.float
     """The upper end of that interval."""
     folder: _builtins.str
     """Where its ResultFiles lie, such as "fixed" for "fixed/result.json"."""
+    every_goal: _builtins.float
+    """As in Probability."""
     @_builtins.property
     def mean_dose_gy(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """By role, without error."""
@@ -509,6 +563,10 @@ class MethodResult(_message.Message):
     @_builtins.property
     def unmet_goals(self) -> _containers.RepeatedCompositeFieldContainer[Global___GoalValue]:
         """The goals that fail even without error."""
+
+    @_builtins.property
+    def broken_promises(self) -> _containers.RepeatedCompositeFieldContainer[Global___BrokenPromise]:
+        """As in Result."""
 
     def __init__(
         self,
@@ -521,11 +579,15 @@ class MethodResult(_message.Message):
         mean_dose_gy: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         unmet_goals: _abc.Iterable[Global___GoalValue] | None = ...,
         folder: _builtins.str = ...,
+        every_goal: _builtins.float | None = ...,
+        broken_promises: _abc.Iterable[Global___BrokenPromise] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "every_goal", b"every_goal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "goals_met", b"goals_met", "interval_high", b"interval_high", "interval_low", b"interval_low", "mean_dose_gy", b"mean_dose_gy", "method", b"method", "sampled", b"sampled", "unmet_goals", b"unmet_goals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "broken_promises", b"broken_promises", "every_goal", b"every_goal", "folder", b"folder", "goals_met", b"goals_met", "interval_high", b"interval_high", "interval_low", b"interval_low", "mean_dose_gy", b"mean_dose_gy", "method", b"method", "sampled", b"sampled", "unmet_goals", b"unmet_goals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__every_goal: _TypeAlias = _typing.Literal["every_goal"]  # noqa: Y015
+    _WhichOneofArgType__every_goal: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__every_goal) -> _WhichOneofReturnType__every_goal | None: ...
 
 Global___MethodResult: _TypeAlias = MethodResult  # noqa: Y015

@@ -10,6 +10,7 @@ from leeway.model.choices import (
     DEFAULT_PROTOCOL,
     AnyPath,
     Axes,
+    DensityOverrides,
     Method,
     Modality,
     Picks,
@@ -37,6 +38,8 @@ def plan(
     machine: AnyPath | None = None,
     method: str | None = None,
     scenarios: str | None = None,
+    fractions: int | None = None,
+    density_overrides: str | None = None,
     min_max: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
@@ -48,7 +51,9 @@ def plan(
     cannot be met do not: they are in the result's `unmet_goals`.
     """
     picks = Picks.of(case, plan, structures, ct)
-    options = plan_options(modality, protocol, rois, axes, machine, method, scenarios, min_max, picks)
+    options = plan_options(
+        modality, protocol, rois, axes, machine, method, scenarios, min_max, picks, density_overrides, fractions
+    )
     from leeway.workflows.output import output_folder
     from leeway.workflows.plan import plan_case
     from leeway.workflows.run import Run
@@ -70,13 +75,17 @@ def compare(
     axes: str | None = None,
     machine: AnyPath | None = None,
     scenarios: str | None = None,
+    fractions: int | None = None,
+    density_overrides: str | None = None,
     min_max: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> "Comparison":
     """Plan the case with every method, each into a folder of its name in `out`. The arguments are as for `plan`."""
     picks = Picks.of(case, plan, structures, ct)
-    options = plan_options(modality, protocol, rois, axes, machine, None, scenarios, min_max, picks)
+    options = plan_options(
+        modality, protocol, rois, axes, machine, None, scenarios, min_max, picks, density_overrides, fractions
+    )
     from leeway.workflows.compare import compare_methods
     from leeway.workflows.output import output_folder
     from leeway.workflows.run import Run
@@ -114,13 +123,16 @@ def evaluate_plan(
     rois: Mapping[str, str] | None = None,
     axes: str | None = None,
     machine: AnyPath | None = None,
+    density_overrides: str | None = None,
     min_max: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> "Result":
     """Find how robust the case's RTPLAN, or the file `plan`, is. The arguments and results are as for planning."""
     picks = Picks.of(case, plan, structures, ct, plan_may_lie_apart=True)
-    options = plan_options(None, protocol, rois, axes, machine, min_max=min_max, picks=picks)
+    options = plan_options(
+        None, protocol, rois, axes, machine, min_max=min_max, picks=picks, density_overrides=density_overrides
+    )
     from leeway.workflows.evaluate import evaluate_case
     from leeway.workflows.output import output_folder
     from leeway.workflows.run import Run
@@ -141,6 +153,7 @@ def compute_dose(
     use_ct: bool = True,
     physical: bool = False,
     machine: AnyPath | None = None,
+    density_overrides: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write the RTDOSE of the case's RTPLAN, or of the file `plan`. Returns `machine`, `max_gy` and `warnings`."""
@@ -152,7 +165,8 @@ def compute_dose(
 
     chosen = None if machine is None else load_machine(_name_or_path(machine))
     picks = Picks.of(case, plan, structures, ct, plan_may_lie_apart=True)
-    options = DoseOptions(shift_mm, use_ct, physical, chosen, range_error_percent, picks)
+    overrides = choice(DensityOverrides, density_overrides) or DensityOverrides.AUTO
+    options = DoseOptions(shift_mm, use_ct, physical, chosen, range_error_percent, picks, overrides)
     with output_file(Path(file), overwrite) as draft:
         return dose.compute_dose(Path(case), draft, options, Run(None)).model_dump()
 
@@ -188,6 +202,8 @@ def plan_options(
     scenarios: str | None = None,
     min_max: bool = False,
     picks: Picks = Picks(),
+    density_overrides: str | None = None,
+    fractions: int | None = None,
 ) -> "PlanOptions":
     from leeway.workflows.options import PlanOptions
 
@@ -197,7 +213,14 @@ def plan_options(
         choice(Axes, axes),
         choice(Modality, modality),
         None if machine is None else _name_or_path(machine),
-    ).choosing(choice(Method, method), choice(Scenarios, scenarios), min_max, picks)
+    ).choosing(
+        method=choice(Method, method),
+        scenarios=choice(Scenarios, scenarios),
+        min_max=min_max,
+        picks=picks,
+        overrides=choice(DensityOverrides, density_overrides),
+        fractions=fractions,
+    )
 
 
 def _name_or_path(value: AnyPath) -> str | Path:

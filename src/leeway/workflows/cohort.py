@@ -81,7 +81,7 @@ def _claim(out: Path, options: PlanOptions) -> None:
             earlier = json.loads((out / _MARKER).read_bytes())["options"]
         except (ValueError, LookupError, TypeError):
             raise InputError(f'"{out / _MARKER}" is damaged. Give a new folder.') from None
-        differing = [key for key, value in earlier.items() if asked.get(key) != value]
+        differing = [key for key in earlier | asked if asked.get(key) != earlier.get(key)]
         if differing and any(out.glob(f"*/{RESULT_FILE}")):
             raise InputError(
                 f'"{out}" holds a cohort that differs in: {", ".join(differing)}. Repeat its options, '

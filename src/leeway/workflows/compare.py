@@ -74,8 +74,10 @@ def _record(method: str, result: Result, at_optimized: Tally, at_bounds: Tally) 
         goals_met_at_bounds=at_bounds.met,
         sampled=result.probability.sampled,
         interval=result.probability.interval,
+        every_goal=result.probability.every_goal,
         claimed=result.probability.claimed,
         mean_dose_gy={role: roi.mean_dose_gy for role, roi in result.rois.items()},
         unmet_goals=result.unmet_goals,
+        broken_promises=result.broken_promises,
         folder=method,
     )

@@ -26,7 +26,7 @@ def compute_dose(case_path: Path, file: Path, options: DoseOptions, run: Run) ->
             machine = machine_for(treatment, options.machine, run.warnings)
             if options.range_error_percent and not isinstance(machine, ProtonMachine):
                 raise InputError("Photons have no range. Leave the range error out, or give a proton plan.")
-            patient = patient_of(treatment, machine, run.warnings)
+            patient = patient_of(treatment, machine, run.warnings, options.overrides)
         with run.stage(_DOSE):
             region = Region.of(patient.medium.grid, patient.dose_mask(patient.medium.grid))
             dose_gy = FinalDose(treatment.plan, machine, patient.medium, options.is_physical).in_region(
@@ -45,6 +45,7 @@ def compute_dose(case_path: Path, file: Path, options: DoseOptions, run: Run) ->
                 file,
                 options.is_physical,
                 options.use_ct,
+                treatment.original.sop_class,
             )
     return DoseSummary(
         machine=machine.name, max_gy=float(dose_gy.values.max()), warnings=list(dict.fromkeys(run.warnings))

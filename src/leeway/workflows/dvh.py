@@ -21,6 +21,7 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
     metrics = {name: parse_metric(name) for name in metric_names}
     warnings: list[str] = []
     with scan(structures_path) as with_structures, scan(dose_path) as with_dose:
+        warnings += [*with_structures.warnings(), *with_dose.warnings()]
         structure_file, dose_files = _the_one(with_structures, Kind.STRUCTURES), with_dose.of_kind(Kind.DOSE)
         summed_gy = summed_dose(dose_files, with_dose.of_kind(Kind.PLAN), warnings) if len(dose_files) > 1 else None
         dose_file = dose_files[0] if summed_gy else _the_one(with_dose, Kind.DOSE)
@@ -36,7 +37,7 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
     for structure in structures:
         try:
             if structure.is_empty:
-                raise InputError(f'The ROI "{structure.name}" has no closed contours.')
+                raise InputError(structure.why_empty or f'The ROI "{structure.name}" has no closed contours.')
             solid = solid_of(structure)
         except InputError as reason:
             warnings.append(str(reason))
@@ -55,7 +56,7 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
             }
         )
     units = {name: metric.unit for name, metric in metrics.items()}
-    return {"format": FORMAT, "rois": rois, "units": units, "warnings": warnings}
+    return {"format": FORMAT, "rois": rois, "units": units, "warnings": list(dict.fromkeys(warnings))}
 
 
 def _value(dvh: Dvh, metric: Metric) -> float | None:

@@ -35,7 +35,9 @@ def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run)
 
         with run.stage(_PREPARE):
             curve = calibration_of(machine)
-            patient = prepare_patient(case, protocol.roles, matched, plan.modality, run.warnings, curve)
+            patient = prepare_patient(
+                case, protocol.roles, matched, plan.modality, run.warnings, curve, options.overrides
+            )
             # A plan made elsewhere may treat more than the protocol's targets, so the whole body gets a dose.
             judge = Judge(patient, dose_region(patient), protocol.tolerance)
 

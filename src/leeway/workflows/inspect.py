@@ -96,10 +96,10 @@ def _beam(beam: Beam) -> Json:
         "gantry_deg": beam.geometry.gantry_deg,
         "collimator_deg": beam.geometry.collimator_deg,
         "couch_deg": beam.geometry.couch_deg,
-        "isocenter_mm": list(beam.geometry.isocenter_mm),
+        "isocenter_mm": list(beam.geometry.isocenter_mm) if beam.has_isocenter else None,
         "meterset": beam.meterset,
         "meterset_unit": beam.meterset_unit,
-        "not_modelled": list(beam.unmodelled),
+        "not_modelled": list(beam.refusals),
     }
     if isinstance(beam, PhotonBeam):
         described |= {"energy_mv": beam.energy_mv, "segments": len(beam.segments)}

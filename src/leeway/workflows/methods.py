@@ -12,7 +12,7 @@ from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import Judge
 from leeway.evaluate.lattice import lattice
 from leeway.evaluate.probability import Probability
-from leeway.evaluate.sampling import sample_goals
+from leeway.evaluate.sampling import RobustGoals, sample_goals
 from leeway.model.arrays import Floats
 from leeway.model.choices import Method, Modality, Scenarios
 from leeway.model.goal import RoleGoal
@@ -57,7 +57,10 @@ _SHIFTS_TO_CHOOSE_BY, _SEED_TO_CHOOSE_BY = 200, 1
 
 @dataclass(frozen=True, eq=False)
 class Planned:
-    """Only the paper's method has `sets` of its own, with the `estimate` that it found them in, and `prices`."""
+    """Only the paper's method has `sets` of its own, with the `estimate` that it found them in.
+
+    Its `prices` describe the `priced_sets`, those of stage 1.
+    """
 
     plan: Plan
     dose: FinalDose
@@ -65,6 +68,7 @@ class Planned:
     sets: Mapping[str, UncertaintySet] | None = None
     estimate: Estimate | None = None
     prices: Mapping[RoleGoal, float] = field(default_factory=dict)
+    priced_sets: Mapping[str, UncertaintySet] = field(default_factory=dict)
     margins_mm: Mapping[Direction, float] = field(default_factory=dict)
 
 
@@ -87,7 +91,7 @@ def optimized(study: Study, scenarios: Scenarios, run: Run) -> Planned:
         ideal_gy = problem.estimate.nominal()
     with run.stage(_DELIVERABLE):
         state = maximize_probability(problem, make_deliverable(problem, state), on_step, is_ideal=False)
-        found_prices = prices(problem, state)
+        found_prices, priced_sets = prices(problem, state), problem.sets(state.distances_mm)
 
     # Stage 2, (3.2): the sets fixed, for the lowest dose to healthy tissue.
     with run.stage(_SPARE):
@@ -95,7 +99,8 @@ def optimized(study: Study, scenarios: Scenarios, run: Run) -> Planned:
         planned, judge = _planned(problem, state), study.judge
         if not judge.meets_all(planned.dose.in_region(judge.region)) and judge.meets_all(ideal_gy):
             run.warnings.append(_LIMITS_TO_BLAME[study.course.modality])
-    return replace(planned, sets=problem.sets(state.distances_mm), estimate=problem.estimate, prices=found_prices)
+    sets = problem.sets(state.distances_mm)
+    return replace(planned, sets=sets, estimate=problem.estimate, prices=found_prices, priced_sets=priced_sets)
 
 
 def fixed(study: Study, scenarios: Scenarios, run: Run) -> Planned:
@@ -140,7 +145,7 @@ METHODS: Mapping[Method, Callable[[Study, Scenarios, Run], Planned]] = {
 
 @dataclass(frozen=True, order=True)
 class _Trial:
-    """Ranked by how often all goals hold, then by how many ever do, then by how often each does."""
+    """Ranked by how often all goals hold, then by how many do without error, then by how often each does."""
 
     merit: tuple[float, ...]
     margins_mm: Floats = field(compare=False)
@@ -156,8 +161,12 @@ def _on_ptv(study: Study, margins_mm: Floats, boost: float, run: Run) -> _Trial:
     planned = _baseline(on_ptv, replace(error, bound_mm=NO_SHIFT), _ONLY_THE_ORIGIN, Lagrangian, run)
     estimate = Estimate(judge, FastDose.of(planned.plan, study.course.machine))
     estimate.calibrate(planned.dose, [], error.range_errors)
-    sample = sample_goals(judge, estimate, error, lambda _: None, _SHIFTS_TO_CHOOSE_BY, _SEED_TO_CHOOSE_BY)
-    return _Trial((sample.passed.mean(), sample.is_met.any(axis=0).sum(), sample.is_met.mean()), margins_mm, planned)
+    sample = sample_goals(
+        RobustGoals(judge, estimate), error, judge.tolerance, count=_SHIFTS_TO_CHOOSE_BY, seed=_SEED_TO_CHOOSE_BY
+    )
+    nominal = [verdict.is_met for verdict in judge.nominal_verdicts(planned.dose.in_region(judge.region))]
+    merit = sample.passed.mean() * all(nominal), sum(nominal), sample.is_met.mean()
+    return _Trial(merit, margins_mm, planned)
 
 
 def _baseline(study: Study, error: SetupError, places: Floats, form: type[Lagrangian], run: Run) -> Planned:

@@ -8,7 +8,7 @@ from typing import Any
 
 from leeway.machines.file import DEFAULT_MACHINE, Machine, fingerprint, load_machine
 from leeway.model.arrays import Vector
-from leeway.model.choices import Axes, Method, Modality, Picks, Scenarios
+from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Picks, Scenarios, checked_fractions
 from leeway.model.errors import InputError
 from leeway.model.plan import Plan
 from leeway.model.protocol import Protocol
@@ -23,7 +23,7 @@ Source = str | Path | TomlFile
 class PlanOptions:
     """The protocol and the machine are loaded, so it means the same on another computer.
 
-    Without a machine, the case's RTPLAN decides.
+    Without a machine or `fractions`, the case's RTPLAN decides.
     """
 
     protocol: Protocol
@@ -33,6 +33,11 @@ class PlanOptions:
     scenarios: Scenarios = Scenarios.ADAPTIVE
     min_max: bool = False
     picks: Picks = Picks()
+    overrides: DensityOverrides = DensityOverrides.AUTO
+    fractions: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fractions", checked_fractions(self.fractions))
 
     @classmethod
     def load(
@@ -62,11 +67,9 @@ class PlanOptions:
             )
         return cls(goals, dict(sorted(rois.items())), chosen)
 
-    def choosing(
-        self, method: Method | None, scenarios: Scenarios | None, min_max: bool, picks: Picks
-    ) -> "PlanOptions":
-        method, scenarios = method or self.method, scenarios or self.scenarios
-        return replace(self, method=method, scenarios=scenarios, min_max=min_max, picks=picks)
+    def choosing(self, **choices: Any) -> "PlanOptions":
+        """Those that are None stay as they are."""
+        return replace(self, **{name: value for name, value in choices.items() if value is not None})
 
     def described(self) -> dict[str, Any]:
         """As plain JSON values, to tell whether two runs asked for the same."""
@@ -83,6 +86,11 @@ class PlanOptions:
             **asdict(protocol.beams),
             "machine": self.machine and fingerprint(self.machine),
         }
+        # Only where they are set, so that a run without them is described as it was before they existed.
+        if self.overrides is not DensityOverrides.AUTO:
+            described["density_overrides"] = self.overrides
+        if self.fractions is not None:
+            described["chosen_fractions"] = self.fractions
         return json.loads(json.dumps(described))
 
     def machine_for(self, given: Plan | None) -> Machine:
@@ -97,6 +105,7 @@ class DoseOptions:
     machine: Machine | None
     range_error_percent: float
     picks: Picks
+    overrides: DensityOverrides = DensityOverrides.AUTO
 
     def __post_init__(self) -> None:
         if not abs(self.range_error_percent) <= _LARGEST_RANGE_ERROR_PERCENT:

@@ -27,12 +27,14 @@ from leeway.protocols.write import protocol_text
 from leeway.report.dose_planes import DosePlanes
 from leeway.report.masks import write_mask
 from leeway.report.page import Exhibits, write_report
+from leeway.workflows.assessment import checked_sample
 from leeway.workflows.findings import Findings
 from leeway.workflows.output import files_in
 from leeway.workflows.records import result_of
 from leeway.workflows.run import Run, Stage
 
-_DOSES = Stage("Writing each scenario's dose", "doses", (0.82, 0.95))
+_DOSES = Stage("Writing each scenario's dose", "doses", (0.82, 0.92))
+_OTHER_GOALS = Stage("Sampling the goals that are not robust", "sample", (0.92, 0.95))
 _REPORT = Stage("Drawing the report", "report", (0.95, 1.0))
 
 
@@ -44,8 +46,13 @@ def write_findings(findings: Findings, folder: Path, run: Run) -> Result:
             write_mask(share >= 0.5, grid, folder / mask_file(role))
         planes = DosePlanes(patient, findings.ct_hu, grid, shares)
         outcomes = _write_doses(findings, planes, folder, run)
+    with run.stage(_OTHER_GOALS):
+        found, error = findings.assessment, findings.protocol.setup_error
+        samples = [(found.sample, found.check)]
+        if found.nominal_goals:
+            samples.append(checked_sample(found.nominal_goals, findings.judge, findings.planned, error, run))
     with run.stage(_REPORT):
-        result, protocol = result_of(findings, outcomes, run), protocol_text(findings.protocol)
+        result, protocol = result_of(findings, outcomes, samples, run), protocol_text(findings.protocol)
         (folder / PROTOCOL_FILE).write_text(protocol, encoding="utf-8")
         exhibits = Exhibits(findings.planned.plan, findings.assessment.sample, outcomes, planes, protocol)
         write_report(result, exhibits, folder / REPORT_FILE)
@@ -62,6 +69,8 @@ def _write_doses(findings: Findings, planes: DosePlanes, folder: Path, run: Run)
     for outcome, dose_gy in scenario_doses(findings.judge, findings.planned.dose, scenarios):
         _write_scenario(findings, outcome.scenario, scenarios.index(outcome.scenario), dose_gy, folder)
         planes.add(outcome.scenario.name, dose_gy)
+        if nominal_goals := findings.assessment.nominal_goals:
+            nominal_goals.add(outcome.scenario.shift_mm, outcome.scenario.range_error, dose_gy, outcome.dvhs)
         np.minimum(extremes_gy[0], dose_gy.values, out=extremes_gy[0])
         np.maximum(extremes_gy[1], dose_gy.values, out=extremes_gy[1])
         outcomes[outcome.scenario] = outcome
@@ -83,6 +92,6 @@ def _write_scenario(findings: Findings, scenario: Scenario, number: int, dose_gy
     if isinstance(findings.origin, Method):
         write_plan(replace(plan.shifted(scenario.shift_mm), label=label), source, plan_instance, path)
     else:
-        findings.origin.write_moved(scenario.shift_mm, label, plan_instance, path)
+        findings.origin.write_moved(scenario.shift_mm, label, plan_instance, path, source)
     dose_instance = Instance.new(plan_instance.description)
     write_dose(dose_gy, plan.modality, plan_instance.uid, source, dose_instance, folder / dose_file(scenario.name))

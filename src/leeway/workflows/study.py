@@ -39,13 +39,17 @@ class Study:
 def prepare_study(case_path: Path, options: PlanOptions, run: Run) -> Study:
     with run.stage(_READ):
         case, source = read_case(case_path, run.warnings, options.picks)
+        if options.fractions:
+            case = replace(case, plan=case.plan and replace(case.plan, fractions=options.fractions))
         machine = options.machine_for(case.plan)
         modality = Modality(machine.modality)
         protocol = for_modality(options.protocol, modality, run.warnings)
+        protocol = replace(protocol, fractions=options.fractions or protocol.fractions)
         matched = match_roles(protocol, case.structures, options.rois, run.warnings)
 
     with run.stage(_PREPARE):
-        patient = prepare_patient(case, protocol.roles, matched, modality, run.warnings, calibration_of(machine))
+        curve = calibration_of(machine)
+        patient = prepare_patient(case, protocol.roles, matched, modality, run.warnings, curve, options.overrides)
         course = arrange_course(patient, case.patient_position, case.plan, protocol, machine, run.warnings)
         aim_mm, beams = aim_points_mm(patient), [beam.geometry for beam in course.beams]
         check_entrances(course.beams, min(course.sad_mm), aim_mm, case.ct_hu, patient.medium, run.warnings)

@@ -12,6 +12,7 @@ from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
 from leeway.machines.photon import PhotonMachine
 from leeway.machines.proton import ProtonMachine
 from leeway.model.case import Case
+from leeway.model.choices import DensityOverrides
 from leeway.model.errors import InputError
 from leeway.model.grid import Volume
 from leeway.model.plan import Beam, PhotonBeam
@@ -46,18 +47,20 @@ def case_of(treatment: Treatment) -> Case:
     )
 
 
-def patient_of(treatment: Treatment, machine: Machine, warnings: list[str]) -> Patient:
+def patient_of(
+    treatment: Treatment, machine: Machine, warnings: list[str], overrides: DensityOverrides = DensityOverrides.AUTO
+) -> Patient:
     matched, modality = match_roles(_BODY_ONLY, treatment.structures, {}, warnings), treatment.plan.modality
     if treatment.ct_hu is not None:
         return prepare_patient(
-            case_of(treatment), _BODY_ONLY.roles, matched, modality, warnings, calibration_of(machine)
+            case_of(treatment), _BODY_ONLY.roles, matched, modality, warnings, calibration_of(machine), overrides
         )
     if BODY not in matched:
         raise InputError(
             "Without a CT the structure set must have a body. Add an ROI of type EXTERNAL, or give the CT."
         )
     warnings.append(f'No CT is used: "{matched[BODY].name}" counts as water, apart from density overrides.')
-    return water_patient(treatment.structures, matched[BODY], modality, warnings)
+    return water_patient(treatment.structures, matched[BODY], modality, warnings, overrides)
 
 
 def check_dose(dose_gy: Volume, treatment: Treatment, machine: Machine, patient: Patient, warnings: list[str]) -> None:
@@ -86,8 +89,13 @@ def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warni
         if is_physical and isinstance(machine, ProtonMachine):
             theirs_gy = Volume(theirs_gy.grid, theirs_gy.values * machine.rbe)
         if theirs_gy.values.max() <= 0:
+            warnings.append(f'The case\'s own dose "{name}" is zero everywhere, so ours was not compared with it.')
             continue
-        passed = float(np.mean(gamma_index(theirs_gy, ours_gy, **_AGREEMENT) <= 1))
+        # Gamma looks only where its reference is high, so each dose is the reference once.
+        inner_mm = theirs_gy.grid.bounds_mm + np.outer([1, -1], ours_gy.grid.spacing_mm)
+        box = ours_gy.grid.box_around(inner_mm)
+        pairs = (theirs_gy, ours_gy), (Volume(ours_gy.grid.crop(box), ours_gy.values[box]), theirs_gy)
+        passed = min(float(np.mean(gamma_index(*pair, **_AGREEMENT) <= 1)) for pair in pairs if pair[0].values.any())
         if passed < _LEAST_AGREEMENT:
             warnings.append(
                 f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '

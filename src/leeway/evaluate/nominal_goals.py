@@ -1,0 +1,127 @@
+"""The goals of roles that are not robust, estimated at any shift.
+
+These ROIs are large, and the body is among them. So each goal reads only the points that can decide it, and what that
+misses against the exact DVH is interpolated between the anchors, like the dose itself.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from leeway.anatomy.patient import Roi
+from leeway.anatomy.voxels import VOXEL_CC
+from leeway.dose.interpolate import values_at
+from leeway.evaluate.dvh import Dvh
+from leeway.evaluate.estimate import Corrections, Estimate
+from leeway.evaluate.goals import Judge
+from leeway.evaluate.points import candidates_of, doses_at_volume, interpolation, scattered, tail_of, thinned
+from leeway.model.arrays import Floats, Ints, Vector
+from leeway.model.goal import Goal, Statistic
+from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
+
+_WITHIN_REACH_SHARE = 0.85  # of a goal's level; a shift also changes the dose that it moves
+_POINTS_PER_TAIL, _LEAST_POINTS, _MOST_POINTS = 400, 4000, 150_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """A goal's points, as rows of all goals' points, and the volumes that they stand for. Extremes need none."""
+
+    goal: Goal
+    rows: slice
+    volumes_cc: Floats | None
+    roi_cc: float
+
+    def values(self, doses_gy: Floats) -> Floats:
+        """From the doses (point, shift) at all goals' points."""
+        doses_gy, metric = doses_gy[self.rows], self.goal.metric
+        if self.volumes_cc is None:
+            return doses_gy.max(axis=0) if _reads_the_hottest(self.goal, self.roi_cc) else doses_gy.min(axis=0)
+        if metric.statistic is Statistic.MEAN:
+            return self.volumes_cc @ doses_gy / self.roi_cc
+        if metric.statistic is Statistic.VOLUME_AT_DOSE:
+            return self.volumes_cc @ (doses_gy >= metric.argument) * (1 if metric.in_cc else 100 / self.roi_cc)
+        return doses_at_volume(doses_gy, self.volumes_cc, metric.hot_cc(self.roi_cc), float(doses_gy.max()) + 1)
+
+
+class NominalGoals:
+    """It needs an anchor under each range error before it gives values."""
+
+    def __init__(self, judge: Judge, estimate: Estimate, nominal_gy: Volume, reach_mm: float) -> None:
+        rois = [roi for roi in judge.patient.rois.values() if roi.role.goals and not roi.role.is_robust]
+        self.goals, self.region = [(roi.role.name, goal) for roi in rois for goal in roi.role.goals], judge.region
+        side = 2 * int(np.ceil(reach_mm / GRID_SPACING_MM)) + 1
+        nearby_gy = Volume(nominal_gy.grid, maximum_filter(nominal_gy.values, side))
+        self._fast, self._readings, positions_mm = estimate.fast, list[_Reading](), np.empty((3, 0))
+        for roi in rois:
+            for goal in roi.role.goals:
+                all_mm, volumes_cc = _points_for(goal, roi, judge.region.grid)
+                doses_gy = values_at(nominal_gy, all_mm), values_at(nearby_gy, all_mm)
+                rows, stand_for_cc = _deciding(goal, volumes_cc, *doses_gy)
+                first = positions_mm.shape[1]
+                self._readings.append(_Reading(goal, slice(first, first + len(rows)), stand_for_cc, volumes_cc.sum()))
+                positions_mm = np.hstack([positions_mm, all_mm[:, rows]])
+        weights = interpolation(judge.region, positions_mm)
+        self._rows = np.unique(weights.indices)
+        self._voxels, self._weights = estimate.voxels.picked(self._rows), weights[:, self._rows]
+        self._corrections: dict[float, Corrections] = {}
+
+    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
+        final_gy = dose_gy.values[self.region.mask][self._rows]
+        exact = np.array([dvhs[role].value(goal.metric) for role, goal in self.goals])
+        self._corrections.setdefault(range_error, Corrections()).add(
+            shift_mm,
+            {
+                "dose": final_gy - self._fast.at(self._voxels, np.array(shift_mm), range_error)[0],
+                "value": (exact - self._read(final_gy[None])[0]).astype(np.float32),
+            },
+        )
+
+    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
+        corrections = self._corrections[range_error]
+        doses_gy = self._fast.at(self._voxels, shifts_mm, range_error) + corrections.at("dose", shifts_mm)
+        return self._read(doses_gy) + corrections.at("value", shifts_mm)
+
+    def _read(self, doses_gy: Floats) -> Floats:
+        """From the doses (shift, voxel)."""
+        at_points_gy = self._weights @ doses_gy.T
+        return np.column_stack([reading.values(at_points_gy) for reading in self._readings])
+
+
+def _points_for(goal: Goal, roi: Roi, grid: Grid) -> tuple[Floats, Floats]:
+    """A small ROI has too few voxels for a volume: whole rows of them would cross a field's edge at once."""
+    is_small = roi.solid.volume_cc < 2 * _LEAST_POINTS * VOXEL_CC
+    if is_small and not _is_extreme(goal, roi.solid.volume_cc):
+        return scattered(roi.solid, 2 * _LEAST_POINTS)
+    return candidates_of(roi, grid)
+
+
+def _is_extreme(goal: Goal, roi_cc: float) -> bool:
+    return goal.metric.statistic is not Statistic.VOLUME_AT_DOSE and not tail_of(goal.metric, roi_cc)
+
+
+def _reads_the_hottest(goal: Goal, roi_cc: float) -> bool:
+    metric = goal.metric
+    is_hot_tail = metric.statistic is Statistic.DOSE_AT_VOLUME and metric.hot_cc(roi_cc) < roi_cc / 2
+    return is_hot_tail or metric.statistic is Statistic.MAX
+
+
+def _deciding(goal: Goal, volumes_cc: Floats, nominal_gy: Floats, nearby_gy: Floats) -> tuple[Ints, Floats | None]:
+    """The points that can decide a goal, and their volumes. `nearby_gy` is the most that a shift can move to each."""
+    metric, roi_cc, count = goal.metric, float(volumes_cc.sum()), len(volumes_cc)
+    if _is_extreme(goal, roi_cc):
+        level_gy = nominal_gy.max() if _reads_the_hottest(goal, roi_cc) else 0.0
+        rows = np.flatnonzero(nearby_gy >= _WITHIN_REACH_SHARE * level_gy)
+        return rows[np.sort(np.argsort(-nominal_gy[rows], kind="stable")[: _MOST_POINTS if level_gy else None])], None
+    level_gy = 0.0 if metric.statistic is Statistic.MEAN else goal.dose_gy
+    if metric.statistic is Statistic.DOSE_AT_VOLUME:
+        top_gy = float(nominal_gy.max()) + 1
+        level_gy = min(
+            level_gy, doses_at_volume(nominal_gy[:count, None], volumes_cc, metric.hot_cc(roi_cc), top_gy)[0]
+        )
+    rows = np.flatnonzero(nearby_gy[:count] >= min(_WITHIN_REACH_SHARE * level_gy, nearby_gy[:count].max()))
+    reached_cc, tail_cc = volumes_cc[rows].sum(), max(tail_of(goal.as_dose_goal().metric, roi_cc), 1e-6)
+    kept = thinned(rows, int(np.clip(_POINTS_PER_TAIL * reached_cc / tail_cc, _LEAST_POINTS, _MOST_POINTS)))
+    return kept, volumes_cc[kept] * reached_cc / volumes_cc[kept].sum()
