@@ -108,7 +108,7 @@ class Client:
             rois=rois,
             method=to_message(choice(Method, method)),
             scenarios=to_message(choice(Scenarios, scenarios)),
-            fractions=checked_fractions(fractions),
+            fractions=checked_fractions(fractions) or 0,
             density_overrides=to_message(choice(DensityOverrides, density_overrides)),
             min_max=min_max,
             plan_name=str(picks.plan or ""),

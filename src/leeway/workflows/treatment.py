@@ -95,7 +95,9 @@ def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warni
         inner_mm = theirs_gy.grid.bounds_mm + np.outer([1, -1], ours_gy.grid.spacing_mm)
         box = ours_gy.grid.box_around(inner_mm)
         pairs = (theirs_gy, ours_gy), (Volume(ours_gy.grid.crop(box), ours_gy.values[box]), theirs_gy)
-        passed = min(float(np.mean(gamma_index(*pair, **_AGREEMENT) <= 1)) for pair in pairs if pair[0].values.any())
+        passed = min(
+            float(np.mean(gamma_index(one, other, **_AGREEMENT) <= 1)) for one, other in pairs if one.values.any()
+        )
         if passed < _LEAST_AGREEMENT:
             warnings.append(
                 f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '
