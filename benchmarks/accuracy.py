@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 from leeway.anatomy.solid import solid_of
+from leeway.commission.curves import CurveComparison
 from leeway.commission.photon import KERNELS, transport_for
 from leeway.commission.proton import range_mm, range_per_mev
 from leeway.commission.tank import in_tank, square_field, water_tank
@@ -21,23 +22,22 @@ from leeway.dicom.files import scan
 from leeway.dicom.read_case import read_treatment
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.read_structures import read_structures
-from leeway.dose.final import FinalDose
+from leeway.dose.final.dose import FinalDose
 from leeway.dose.interpolate import values_at
 from leeway.dose.region import Region
 from leeway.evaluate.dvh import dvh_of
 from leeway.evaluate.gamma import gamma_index
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
-from leeway.model.comparison import Comparison
 from leeway.model.geometry import BeamGeometry
-from leeway.model.goal import parse_metric
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Layer, Plan, ProtonBeam
 from leeway.model.structure import ContourPlane
-from leeway.model.threads import one_blas_thread
+from leeway.protocols.goal_syntax import parse_metric
 from leeway.report.comparisons import draw_comparisons
+from leeway.support.threads import one_blas_thread
 from leeway.workflows.commission import Target, make_proton_machine
-from leeway.workflows.treatment import patient_of
+from leeway.workflows.steps.treatment import patient_of
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SLABS = {"lung": (50, 130, 0.26), "bone": (50, 80, 1.85)}
@@ -52,7 +52,7 @@ def table(name):
 
 
 def plot(figure, *fields):
-    PLOTTED[figure].append(Comparison(*fields))
+    PLOTTED[figure].append(CurveComparison(*fields))
 
 
 def tank_with(*slabs, half=False):

@@ -28,6 +28,39 @@ roles.gland = { robust = true, goals = ["Dmean <= 28 Gy"] }
 roles.body = { goals = ["Dmax <= 58 Gy"] }
 """
 
+LUNG_PROTOCOL = """
+format = 1
+fractions = 30
+setup_error = { sigma_mm = 2.5, bound_mm = 5.0 }
+beams = { photon_gantry_deg = [0, 40, 80, 120, 160, 200, 320], proton_gantry_deg = [90, 180] }
+roles.ctv = { roi_names = ["CTV-1"], robust = true, goals = ["D98% >= 57 Gy", "D2% <= 64.2 Gy"] }
+roles.cord = { roi_names = ["Spinal cord"], robust = true, goals = ["D0.1cc <= 45 Gy"] }
+roles.lung_left = { roi_names = ["Lung L"], goals = ["Dmean <= 30 Gy"] }
+roles.lung_right = { roi_names = ["Lung R"], goals = ["V20Gy <= 20%"] }
+roles.body = { goals = ["D0.1cc <= 66 Gy"] }
+"""
+
+# The hard goals of AAPM TG-119, which its institutions did not meet either.
+HARD_C_SHAPE_PROTOCOL = """
+format = 1
+fractions = 25
+setup_error = { sigma_mm = 1.0, bound_mm = 2.0 }
+beams = { photon_gantry_deg = [0, 40, 80, 120, 160, 200, 240, 280, 320], max_segments = 90 }
+roles.ptv = { robust = true, goals = ["D95% >= 50 Gy", "D10% <= 55 Gy"] }
+roles.core = { goals = ["D5% <= 10 Gy"] }
+roles.body = { goals = ["Dmax <= 60 Gy"] }
+"""
+
+
+def other_sites():
+    """By name, the folder and the protocol's text."""
+    data = PATIENT.parent
+    necks = {path.name[:-12]: path for path in sorted((data / "necks").glob("*-robust.toml"))}
+    return {name: (path.with_name(name), path.read_text()) for name, path in necks.items()} | {
+        "lung-001": (data / "lung-001", LUNG_PROTOCOL),
+        "tg119-c-shape": (data / "tg119-c-shape", HARD_C_SHAPE_PROTOCOL),
+    }
+
 
 def varied_pelvis(seed):
     """Another size, gland and rectum. Every third one has a titanium hip."""

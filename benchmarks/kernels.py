@@ -12,17 +12,20 @@ import numba
 import numpy as np
 
 import cases
-from leeway.dose import lookup, pencil_beam, proton, rays, transport
-from leeway.dose.final import FinalDose
+from leeway.dose import rays
+from leeway.dose.fast import lookup, proton
+from leeway.dose.final import pencil_beam, transport
 from leeway.evaluate import dvh
-from leeway.evaluate.lattice import lattice
 from leeway.model.choices import Scenarios
-from leeway.model.threads import side_by_side
-from leeway.optimize.problem import Problem, State
-from leeway.optimize.stages import ideal_beams, make_deliverable
+from leeway.model.scenario import Scenario
+from leeway.optimize.formulation import maximize_probability
+from leeway.optimize.planner import Planner
+from leeway.optimize.scan import scan
+from leeway.support.run import Run
+from leeway.support.threads import side_by_side
+from leeway.uncertainty.lattice import lattice_places
 from leeway.workflows.api import plan_options
-from leeway.workflows.run import Run
-from leeway.workflows.study import prepare_study
+from leeway.workflows.steps.prepare import prepare_case
 
 _REPEATS = 10
 _REACHED = 0.7  # of the planes, on average, before a layer stops
@@ -98,26 +101,27 @@ def timed_call(hot):
 
 
 def started(modality):
-    study = prepare_study(cases.PATIENT, plan_options(modality, "prostate-tight", None, None, None), Run(None))
-    course, error, medium = study.course, study.protocol.setup_error, study.judge.patient.medium
-    beams = ideal_beams(course, medium, study.aim_mm, error, [])
-    problem = Problem(study.judge, course, error, beams, study.aim_mm, lattice(error.axes, Scenarios.ADAPTIVE, 5, 120))
-    state = make_deliverable(problem, State(beams, problem.open_beams, np.tile(error.limits_mm, (2, 1))))
-    final = FinalDose(state.delivery.plan(state.variables), course.machine, medium)
-    return problem, state, lambda: final.in_region(study.judge.near, (0.0, 1.0, 0.0))
+    """Sequenced open beams on the real patient, with the constraints around them."""
+    case, _ = prepare_case(cases.PATIENT, plan_options(modality, "prostate-tight", None, None, None), Run(None))
+    planner = Planner(case, lattice_places(case.error.axes, Scenarios.ADAPTIVE, 5, 120), Run(None))
+    iterate = planner.start.deliverable(planner.geometry.ideal).iterate
+    final = planner.calibration.calibrate(iterate, None)
+    formulation = maximize_probability(planner.geometry, case.evaluator, planner.lattice)
+    return formulation, iterate, planner.calibration, lambda: final.in_region(case.evaluator.near, Scenario((0, 1, 0)))
 
 
 def hot_kernels():
-    problem, state, final_dose = started("photon")
-    points, shifts_mm = problem.linearize(state)[0].points, problem.shifts_mm(state.distances_mm)
-    tables, layouts, gradient = state.tables, state.delivery.layouts, state.delivery.layouts.new_tables()
+    problem, iterate, calibration, final_dose = started("photon")
+    points = scan(problem, iterate, {}, calibration.estimate).points
+    shifts_mm, layouts = problem.lattice.shifts_mm(iterate.distances_mm), iterate.delivery.layouts
+    tables, gradient = iterate.delivery.tables(iterate.variables), layouts.new_tables()
     pairs, pulls = points.depths_mm.size, np.ones(len(points.scenario), np.float32)
     sweeps, sample = (largest_call(*own, final_dose) for own in ((transport, "_run"), (rays, "_sample")))
-    ramps = largest_call(dvh, "sum_ramps", lambda: problem.judge.dvh("rectum", final_dose()))
-    _, spots, proton_dose = started("proton")
+    ramps = largest_call(dvh, "sum_ramps", lambda: problem.evaluator.dvh("rectum", final_dose()))
+    _, spots, _, proton_dose = started("proton")
     follow, fill = (
         largest_call(pencil_beam, "_follow_rays", proton_dose),
-        largest_call(proton, "_fill", lambda: spots.tables),
+        largest_call(proton, "_fill", lambda: spots.delivery.tables(spots.variables)),
     )
     look_up = largest_call(lookup, "_look_up", lambda: lookup.look_up(tables, layouts, points, shifts_mm))
     adjoint = largest_call(

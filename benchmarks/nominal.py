@@ -10,14 +10,15 @@ from scipy.optimize import Bounds, minimize
 
 import cases
 from leeway.anatomy.voxels import partial_volumes
-from leeway.dose.fast import trace
-from leeway.dose.lookup import back_project, look_up
+from leeway.delivery.beam_setup import Coverage
+from leeway.delivery.techniques import TECHNIQUES
+from leeway.dose.fast.dose import trace
+from leeway.dose.fast.lookup import back_project, look_up
 from leeway.dose.region import Region
-from leeway.model.uncertainty import NO_SHIFT
-from leeway.optimize.stages import ideal_beams
+from leeway.model.scenario import NO_SHIFT
+from leeway.support.run import Run
 from leeway.workflows.api import plan_options
-from leeway.workflows.run import Run
-from leeway.workflows.study import prepare_study
+from leeway.workflows.steps.prepare import prepare_case
 
 # A dose in Gy and a weight: on the target's mean squared deviation, and on the others' mean squared excess.
 TERMS = {
@@ -36,8 +37,10 @@ class NominalProblem:
     """The CT is cropped to the body, and to 80 mm either side of the target. Each voxel counts for one ROI."""
 
     def __init__(self, modality):
-        self.study = prepare_study(cases.PATIENT, plan_options(modality, "prostate", None, None, None), Run(None))
-        patient = self.study.judge.patient
+        self.case, self.inputs = prepare_case(
+            cases.PATIENT, plan_options(modality, "prostate", None, None, None), Run(None)
+        )
+        patient = self.case.evaluator.patient
         bounds_mm = patient.rois["body"].solid.bounds_mm.copy()
         bounds_mm[:, 2] = patient.targets[0].solid.centroid_mm[2] + np.array([-1, 1]) * _BEYOND_THE_TARGET_MM
         self.grid = patient.medium.grid.crop(patient.medium.grid.box_around(bounds_mm))
@@ -48,7 +51,7 @@ class NominalProblem:
         self.body = taken
 
     def save(self, path):
-        ct_hu, beams = self.study.case.ct_hu, self.study.protocol.beams
+        ct_hu, beams = self.inputs.ct_hu, self.inputs.protocol.beams
         axes = [np.interp(a, b, np.arange(len(b))) for a, b in zip(self.grid.axes_mm, ct_hu.grid.axes_mm, strict=True)]
         hu = map_coordinates(ct_hu.values, np.meshgrid(*axes[::-1], indexing="ij"), order=1)
         np.savez(
@@ -66,10 +69,9 @@ class NominalProblem:
 
         As in planning, a round watches only the voxels that come near their limit.
         """
-        started, study = time.perf_counter(), self.study
-        course, medium = study.course, study.judge.patient.medium
-        error = replace(study.protocol.setup_error, bound_mm=NO_SHIFT)
-        beams = ideal_beams(course, medium, study.aim_mm, error, [])
+        started, case, medium = time.perf_counter(), self.case, self.case.evaluator.patient.medium
+        coverage = Coverage(case.aim_mm, medium, replace(case.error, bound_mm=NO_SHIFT))
+        beams = TECHNIQUES[case.setup.modality](case.setup, coverage, [])
         points = trace(medium, beams.beams, Region.of(self.grid, self.body).positions_mm)
         roles = sum(number * mask[self.body] for number, mask in enumerate(self.masks.values()))
         limits_gy, weights = np.array(list(TERMS.values()), dtype=np.float32).T

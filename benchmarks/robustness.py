@@ -1,6 +1,7 @@
 """The figures of docs/robustness.md.
 
-Usage: python benchmarks/robustness.py [promises|axes|table|prices|steadiness|noise|variations|tcia]... [photon|proton]
+Usage: python benchmarks/robustness.py [PART]... [photon|proton]
+The parts are promises, axes, table, prices, steadiness, noise, variations, sites and tcia.
 """
 
 import re
@@ -8,6 +9,7 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -18,16 +20,21 @@ import leeway
 from leeway.dicom.read_case import read_treatment
 from leeway.dicom.write_case import write_case
 from leeway.dose.extent import dose_region
-from leeway.dose.fast import FastDose, trace
-from leeway.dose.final import FinalDose
+from leeway.dose.fast.dose import FastDose, trace
+from leeway.dose.final.dose import FinalDose
 from leeway.machines.file import load_machine
-from leeway.model.choices import Picks
-from leeway.model.goal import Tolerance, parse_goal
-from leeway.model.uncertainty import Direction, stretched
+from leeway.model.goal import Tolerance
+from leeway.model.scenario import Scenario
+from leeway.model.setup_error import Direction
+from leeway.optimize import baselines
+from leeway.optimize.planner import Planner
 from leeway.protocols.file import load_protocol
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.write import protocol_text
-from leeway.workflows import methods
-from leeway.workflows.treatment import patient_of
+from leeway.support.picks import Picks
+from leeway.uncertainty.sets import stretched
+from leeway.workflows.steps.treatment import patient_of
+from paper_baseline import paper_baseline
 
 
 @contextmanager
@@ -44,9 +51,11 @@ def planned(case, protocol, modality):
 
 def in_brief(result):
     found, notes = result.probability, [warning for warning in result.warnings if "had to shrink" in warning]
+    organs_gy = np.mean([roi.mean_dose_gy for roi in result.rois.values() if not roi.target])
     return (
         f"claimed {found.claimed:.3f}, sampled {found.sampled:.3f} ({found.interval[0]:.3f} to {found.interval[1]:.3f})"
         f", {len(result.unmet_goals)} goals unmet, {len(notes)} shortfalls, {result.timing_s['total']:.0f} s"
+        f", every goal {found.every_goal:.2f}, organs {organs_gy:.2f} Gy, {result.solves[-1].stop_reason}"
     )
 
 
@@ -81,9 +90,9 @@ def fast_minus_final(case, out):
     patient, fast = patient_of(treatment, machine, []), FastDose.of(treatment.plan, machine)
     region, found = dose_region(patient), []
     points = trace(patient.medium, fast.beams, region.positions_mm, everywhere=True)
-    for shift_mm in ((0, 0, 0), (0, 10, 0)):
-        final_gy = FinalDose(treatment.plan, machine, patient.medium).in_region(region, shift_mm).values[region.mask]
-        gaps_gy = (fast.at(points, shift_mm)[0] - final_gy)[final_gy > final_gy.max() / 2]
+    for scenario in (Scenario(), Scenario((0, 10, 0))):
+        final_gy = FinalDose(treatment.plan, machine, patient.medium).in_region(region, scenario).values[region.mask]
+        gaps_gy = (fast.at(points, scenario.batch)[0] - final_gy)[final_gy > final_gy.max() / 2]
         found.append(f"{gaps_gy.mean():+.2f}, {np.sqrt(np.mean(gaps_gy**2)):.2f}, {np.abs(gaps_gy).max():.1f}")
     return found
 
@@ -104,12 +113,18 @@ def table(modality):
     for name, (case, protocol) in cases.CASES.items():
         with scratch() as folder:
             found = leeway.compare(case, folder / "out", modality=modality, protocol=protocol, axes="ap")
+            # The paper's own baseline takes the place of `fixed` in a second comparison, without the other two.
+            with patch.dict(baselines.METHODS, fixed=paper_baseline, margin=baselines.nominal):
+                paper = leeway.compare(case, folder / "paper", modality=modality, protocol=protocol, axes="ap")
         target, rectum = found.uncertainty_sets["target"], found.uncertainty_sets["rectum"]
         print(f"{name}: target anterior {target['anterior_mm']} mm, rectum posterior {rectum['posterior_mm']} mm")
-        for method, own in found.methods.items():
+        for method, own in (found.methods | {"paper's 4.B": paper.methods["fixed"]}).items():
             means = ", ".join(f"{role} {gy:.1f}" for role, gy in own.mean_dose_gy.items())
             count = f"{own.goals_met_at_optimized} + {own.goals_met_at_bounds} = {own.goals_met}"
-            print(f"  {method}: {count} of {found.goals_counted}, sampled {own.sampled:.2f}; {means}")
+            print(
+                f"  {method}: {count} of {found.goals_counted}, sampled {own.sampled:.2f}, "
+                f"{len(own.unmet_goals)} unmet; {means}"
+            )
 
 
 def relaxed(protocol, summary, units):
@@ -130,36 +145,39 @@ def prices(modality):
             print(f"  {goal.role} {goal.goal}: price {goal.price:.4f}, gain {gain:.4f} per {goal.unit}")
 
 
+@contextmanager
+def starting_from(factors):
+    """The open beams' weights are multiplied by `factors(count)`."""
+    create = Planner.__init__
+
+    def elsewhere(planner, *arguments):
+        create(planner, *arguments)
+        iterate = planner.start.iterate
+        variables = iterate.variables * factors(len(iterate.variables))
+        planner.start = replace(planner.start, iterate=replace(iterate, variables=variables))
+
+    with patch.object(Planner, "__init__", elsewhere):
+        yield
+
+
 def steadiness(modality):
-    start = methods.start_at_largest_sets
-
-    def start_elsewhere(problem, delivery, on_step):
-        problem.open_beams = problem.open_beams * rng.uniform(0.3, 1.7, len(problem.open_beams))
-        state = start(problem, delivery, on_step)
-        return replace(state, distances_mm=state.distances_mm * rng.uniform(0.5, 1, state.distances_mm.shape))
-
     for name, (case, protocol) in cases.CASES.items():
         text, rng = protocol_text(load_protocol(protocol)), np.random.default_rng(0)
         first = planned(case, text, modality)
         print(f"{name}: {in_brief(first)}")
         for goal in sorted(first.goals, key=lambda goal: goal.price)[:2]:
             print(f"  looser {goal.role} {goal.goal}: {in_brief(planned(case, relaxed(text, goal, 2), modality))}")
-        with patch.object(methods, "start_at_largest_sets", start_elsewhere):
+        with starting_from(partial(rng.uniform, 0.3, 1.7)):
             for _ in range(2):
                 print(f"  random start: {in_brief(planned(case, text, modality))}")
 
 
 def noise(modality):
     """What a change in rounding alone does: the real patient from starts that differ by a part in 10,000."""
-    start, (case, protocol) = methods.start_at_largest_sets, cases.CASES["pelvis-003"]
-
-    def start_nearby(problem, delivery, on_step):
-        problem.open_beams = problem.open_beams * (1 + 1e-4 * rng.normal(size=len(problem.open_beams)))
-        return start(problem, delivery, on_step)
-
+    case, protocol = cases.CASES["pelvis-003"]
     for seed in range(8):
         rng = np.random.default_rng(seed)
-        with patch.object(methods, "start_at_largest_sets", start_nearby):
+        with starting_from(partial(rng.normal, 1, 1e-4)):
             result = planned(case, protocol_text(load_protocol(protocol)), modality)
         means = ", ".join(f"{role} {roi.mean_dose_gy:.2f}" for role, roi in result.rois.items())
         print(f"{in_brief(result)}, {result.history[-1].iteration} steps; {means}")
@@ -180,6 +198,12 @@ def variations(modality):
         print(f"{f'pelvis {seed}' if seed else 'C-shape'} ({volumes}): {in_brief(result)}")
 
 
+def sites(modality):
+    """Other sites than the prostate; and goals that cannot all be met."""
+    for name, (case, protocol) in cases.other_sites().items():
+        print(f"{name}: {in_brief(planned(case, protocol, modality))}")
+
+
 def tcia(modality):
     """With default options but for the modality; and again with the tighter goals, under which errors matter."""
     with scratch() as folder:
@@ -191,7 +215,7 @@ def tcia(modality):
                 )
 
 
-PARTS = {part.__name__: part for part in (promises, axes, table, prices, steadiness, noise, variations, tcia)}
+PARTS = {part.__name__: part for part in (promises, axes, table, prices, steadiness, noise, variations, sites, tcia)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

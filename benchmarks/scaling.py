@@ -12,16 +12,17 @@ import numpy as np
 
 import cases
 from leeway.dicom.write_case import write_case
-from leeway.evaluate.lattice import lattice
 from leeway.model.choices import Scenarios
 from leeway.model.grid import Grid, Volume
 from leeway.model.structure import ContourPlane
-from leeway.model.threads import one_blas_thread
-from leeway.optimize.problem import Problem
-from leeway.optimize.stages import ideal_beams, make_deliverable, start_at_largest_sets
+from leeway.optimize.formulation import maximize_probability
+from leeway.optimize.planner import Planner
+from leeway.optimize.solver import solve
+from leeway.support.run import Run
+from leeway.support.threads import one_blas_thread
+from leeway.uncertainty.lattice import lattice_places
 from leeway.workflows.api import plan_options
-from leeway.workflows.run import Run
-from leeway.workflows.study import prepare_study
+from leeway.workflows.steps.prepare import prepare_case
 from memory import peak_gib
 
 _SIDE = 10 ** (1 / 3)
@@ -46,18 +47,18 @@ def scaled(case, by):
 
 
 def work(folder, modality, scale=1.0, steps=5, spacing_mm=5.0):
-    """From DICOM through 40 steps, two scans of the sets and a calibration. Returns the seconds and the counts."""
+    """From DICOM through a round, two scans of the sets and a calibration. Returns the seconds and the counts."""
     write_case(scaled(cases.c_shape(), scale), "SCALED", folder)
     beams = f"beams = {{ spot_spacing_mm = {spacing_mm}, layer_spacing_mm = {spacing_mm} }}"
     (folder / "p.toml").write_text(cases.C_SHAPE_PROTOCOL + beams)
     started, options = time.perf_counter(), plan_options(modality, folder / "p.toml", None, None, None)
-    study = prepare_study(folder, options, Run(None))
-    course, error, aim_mm, medium = study.course, study.protocol.setup_error, study.aim_mm, study.judge.patient.medium
-    ideal = ideal_beams(course, medium, aim_mm, error, [])
-    places = lattice(error.axes, Scenarios.ADAPTIVE, steps, 24 * steps)
-    problem = Problem(study.judge, course, error, ideal, aim_mm, places)
-    problem.calibrate(make_deliverable(problem, start_at_largest_sets(problem, ideal, lambda *_: None)))
-    counts = {"voxels": int(np.sum(study.judge.region.mask)), "scenarios": len(places), "spots": len(ideal.start)}
+    case, _ = prepare_case(folder, options, Run(None))
+    places = lattice_places(case.error.axes, Scenarios.ADAPTIVE, steps, 24 * steps)
+    planner = Planner(case, places, Run(None))
+    ideal, formulation = planner.geometry.ideal, maximize_probability(planner.geometry, case.evaluator, planner.lattice)
+    state = solve(formulation, planner.start, planner.calibration, most_rounds=1).state
+    planner.calibration.calibrate(state.deliverable(ideal).iterate, ())
+    counts = {"voxels": int(np.sum(case.evaluator.region.mask)), "scenarios": len(places), "spots": len(ideal.start)}
     return {"seconds": time.perf_counter() - started, **counts}
 
 

@@ -18,7 +18,7 @@ import cases
 import kernels
 import leeway
 import scaling
-from leeway.model.threads import one_blas_thread
+from leeway.support.threads import one_blas_thread
 from nominal import NominalProblem
 
 # The dose models differ, and so do their minima. Both must come this close to the higher of the two.

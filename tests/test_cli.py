@@ -10,7 +10,7 @@ import pytest
 
 import leeway
 from leeway import InputError
-from leeway.workflows.output import output_folder
+from leeway.results.output import output_folder
 from phantoms import QUICK_PROTOCOL, dose_gy
 from servers import LEEWAY, ROOT, run
 
@@ -56,7 +56,7 @@ def test_a_terminated_run_leaves_nothing(sample, tmp_path):
     with subprocess.Popen(
         [*LEEWAY, "plan", sample, "-o", tmp_path / "out"], stderr=subprocess.PIPE, text=True
     ) as process:
-        assert any("Starting" in line for line in process.stderr)
+        assert any("Stage 1" in line for line in process.stderr)
         process.send_signal(signal.SIGTERM)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 143

@@ -13,7 +13,7 @@ from leeway.commission.tank import in_tank
 from leeway.dicom.write_case import write_case
 from leeway.machines.file import BUILTIN_FOLDER, load_machine
 from leeway.machines.photon import Curve
-from leeway.model.csv_file import read_csv
+from leeway.support.csv_file import read_csv
 from phantoms import dose_gy, small_case
 from servers import run
 

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from leeway.cluster import exposure
 from leeway.cluster.runner import Runner
-from leeway.model.network import is_loopback
+from leeway.support.network import is_loopback
 from servers import ROOT, eventually
 
 SCANNED = ("README.md", "Makefile", ".ci", "docs", "docker", "tests", "benchmarks", "tools", "src")
@@ -108,7 +108,7 @@ def test_the_scan_finds_an_open_launch(name, text):
     assert [safe for _, safe in launches(name, text)] == [False]
 
 
-def test_a_worker_is_judged_by_what_it_has_bound():
+def test_a_worker_is_evaluatord_by_what_it_has_bound():
     def warnings(bound, pages="127.0.0.1"):
         listener = SimpleNamespace(listen_address=bound, contact_address="tcp://127.0.0.1:4000")
         http_server = SimpleNamespace(address=pages, port=4001, ssl_options=None)

@@ -10,7 +10,7 @@ import pytest
 import leeway
 from leeway import InputError
 from leeway.dicom.files import scan
-from leeway.dicom.header import Instance, Source
+from leeway.dicom.header import Instance, PatientStudy
 from leeway.dicom.read_case import read_case
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.write_dose import write_dose
@@ -110,7 +110,7 @@ def test_contours_in_another_frame_are_refused(case_folder):
 def test_a_dose_survives_writing_and_reading(offsets, tmp_path):
     grid = Grid(np.arange(-5.0, 6, 2.5), np.arange(10.0, 17, 2), np.arange(30.0, 40, 3))
     dose = Volume(grid, np.random.default_rng(0).uniform(0, 82, grid.shape).astype(np.float32))
-    write_dose(dose, Modality.PHOTON, "1.2.3", Source({}, "1.2.4"), Instance.new("test"), tmp_path / "dose.dcm")
+    write_dose(dose, Modality.PHOTON, "1.2.3", PatientStudy({}, "1.2.4"), Instance.new("test"), tmp_path / "dose.dcm")
 
     def restack(dataset):
         if offsets == "absolute":

@@ -16,7 +16,7 @@ import leeway
 from leeway.client import ServiceError
 from leeway.dicom import receive
 from leeway.dicom.send import Destination, send_files
-from leeway.model.network import TlsFiles
+from leeway.support.network import TlsFiles
 from servers import LEEWAY, Daemon, eventually, free_port, run
 
 # pynetdicom installs a storescu of its own beside Python.

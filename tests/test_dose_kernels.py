@@ -7,20 +7,21 @@ from scipy.ndimage import gaussian_filter
 
 import naive
 from leeway.dose.blend import Cells, add_blends
-from leeway.dose.fast import FastDose, trace
+from leeway.dose.fast.dose import FastDose, trace
+from leeway.dose.fast.lookup import Points, back_project, look_up, look_up_alone, look_up_each
+from leeway.dose.fast.photon import FluenceKernel
+from leeway.dose.fast.proton import SpotKernel, SpotLattice
+from leeway.dose.fast.table import Axis, Detail, Layout, Layouts
 from leeway.dose.interpolate import slopes_at, values_at
-from leeway.dose.lookup import Points, back_project, look_up, look_up_alone, look_up_each
-from leeway.dose.photon import FluenceKernel
-from leeway.dose.proton import SpotKernel, SpotLattice
 from leeway.dose.raytrace import trace_depths
 from leeway.dose.region import Region
-from leeway.dose.table import Axis, Detail, Layout, Layouts
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
-from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Layer, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.scenario import NOMINAL
+from leeway.support.errors import InputError
 from phantoms import water
 
 OBLIQUE = BeamGeometry((3.0, -6.0, 4.0), 37.0, 20.0, 340.0)
@@ -188,7 +189,7 @@ def check_against_twin(beam, modality, machine, twin, medium, rng, share_of_maxi
     dose = FastDose.of(Plan("", modality, 3, (beam,)), machine)
     points = trace(medium, dose.beams, Region.of(grid).positions_mm, everywhere=True)
     expected = [3 * twin(beam, machine, p, d) for p, d in zip(points.positions_mm.T, points.depths_mm[0], strict=True)]
-    assert dose.at(points, (0, 0, 0))[0] == pytest.approx(expected, abs=share_of_maximum * max(expected))
+    assert dose.at(points, NOMINAL.batch)[0] == pytest.approx(expected, abs=share_of_maximum * max(expected))
 
 
 def test_photon_tables_match_a_direct_sum(lumpy, rng):

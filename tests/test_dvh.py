@@ -6,8 +6,8 @@ from leeway.anatomy.solid import solid_of
 from leeway.dicom.read_case import read_case
 from leeway.evaluate.dvh import Histogrammer, RoughHistogrammer, dvh_of
 from leeway.evaluate.goals import _DOUBT
-from leeway.model.goal import parse_metric
 from leeway.model.grid import Grid, Volume
+from leeway.protocols.goal_syntax import parse_metric
 from phantoms import ball, prism, rectangle, small_case
 
 GRID = Grid(np.arange(-20.0, 21, 2.5), np.arange(-20.0, 21, 4), np.array([-20.0, -12, -9, -3, 0, 1, 5, 11, 20]))
@@ -66,7 +66,7 @@ def test_a_large_rois_extremes_are_those_of_the_voxels_in_it():
     assert values(dvh, "Dmin", "Dmax") == pytest.approx([7, 82], abs=1e-3)
 
 
-def test_the_rough_histogram_is_as_close_as_the_judge_takes_it_to_be(sample):
+def test_the_rough_histogram_is_as_close_as_the_evaluator_takes_it_to_be(sample):
     rng, grid = np.random.default_rng(5), Grid.covering(np.full(3, -70), np.full(3, 90))
     metrics = [parse_metric(text) for text in ("Dmin", "Dmax", "Dmean", "D98%", "D2%", "V40Gy", "V60Gy", "V50Gy[cc]")]
     z, y, x = np.meshgrid(*grid.axes_mm[::-1], indexing="ij", sparse=True)

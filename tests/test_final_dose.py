@@ -7,19 +7,20 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 import leeway
 import naive
 from leeway import InputError
-from leeway.dose import collapsed_cone, pencil_beam
-from leeway.dose.fast import FastDose, trace
+from leeway.dose.fast.dose import FastDose, trace
 from leeway.dose.fields import fields_of
-from leeway.dose.final import FinalDose, Wanted
+from leeway.dose.final import collapsed_cone, pencil_beam
+from leeway.dose.final.dose import DoseRequest, FinalDose
+from leeway.dose.final.transport import cone_directions, deposit
 from leeway.dose.rays import Rays, cell_thickness_mm
 from leeway.dose.region import Region
-from leeway.dose.transport import cone_directions, deposit
 from leeway.evaluate.gamma import gamma_index
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Layer, Motion, PhotonBeam, Plan, ProtonBeam, RangeShifter, Segment
+from leeway.model.scenario import Scenario
 from phantoms import QUICK_PROTOCOL, SMALL_PROTOCOL, dose_gy, edit, open_field, water, with_plan
 from servers import run
 
@@ -127,7 +128,13 @@ def test_doses_computed_together_are_those_computed_alone(machine):
     ]
     plan, medium = Plan("", Modality(machine.modality), 1, tuple(beams)), water(40.0)
     small, large = (Region.of(Grid(*[np.linspace(-mm, mm, 7)] * 3)) for mm in (9, 30))
-    wanted = [Wanted(small, (3.0, 0, 0)), Wanted(large), Wanted(small), Wanted(large, (0, 0, -5.0)), Wanted(small)]
+    wanted = [
+        DoseRequest(small, Scenario((3.0, 0, 0))),
+        DoseRequest(large),
+        DoseRequest(small),
+        DoseRequest(large, Scenario((0, 0, -5.0))),
+        DoseRequest(small),
+    ]
     together = FinalDose(plan, machine, medium)
     together.in_region(large)  # which it then remembers
     for own, found in zip(wanted, together.each(wanted), strict=True):
@@ -175,8 +182,8 @@ def test_a_range_error_moves_the_peak_by_that_share_in_both_engines():
     final, fast = FinalDose(plan, PROTONS, water()), FastDose.of(plan, PROTONS)
     points = trace(water(), fast.beams, region.positions_mm)
     for engine in (
-        lambda off: final.in_region(region, range_error=off),
-        lambda off: region.filled(fast.at(points, (0, 0, 0), off)[0]),
+        lambda off: final.in_region(region, Scenario(range_error=off)),
+        lambda off: region.filled(fast.at(points, Scenario(range_error=off).batch)[0]),
     ):
         curves = [engine(off).values[0, :, 0] for off in (0, 0.035, -0.035)]
         ranges_mm = np.array([100 + np.flatnonzero(curve > 0.5 * curve.max())[-1] / 10 for curve in curves])

@@ -9,16 +9,17 @@ import numpy as np
 import pytest
 
 from leeway.dicom.files import scan
-from leeway.dicom.header import Instance, Source
+from leeway.dicom.header import Instance, PatientStudy
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_plan import write_plan
-from leeway.dose.final import FinalDose
+from leeway.dose.final.dose import FinalDose
 from leeway.dose.region import Region
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid
 from leeway.model.plan import Layer, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.model.scenario import Scenario
 from phantoms import water
 
 LEFT, POSTERIOR, SUPERIOR = np.eye(3)
@@ -36,7 +37,7 @@ WORKED_OUT = [
     (0, 0, 90, "HFS", INFERIOR, LEFT, ANTERIOR),
     # The vertex field: the head swings to +X, where the source is, and the patient's right to +Y.
     (90, 0, 270, "HFS", POSTERIOR, RIGHT, SUPERIOR),
-    # Source at +X, the feet. Before the collimator turns, X points down and Y to the patient's left.
+    # PatientStudy at +X, the feet. Before the collimator turns, X points down and Y to the patient's left.
     (90, 90, 90, "HFS", LEFT, ANTERIOR, INFERIOR),
     # With the couch at 90, the room's X, Y, Z are inferior, left, anterior. Gantry 30 puts the source at
     # (1/2, 0, root) and the gantry's X at (root, 0, -1/2). Collimator 60 mixes that X with Y.
@@ -57,7 +58,7 @@ ISOCENTER = np.array([4.0, -7.0, 9.0])
 
 
 def through_dicom(plan, folder):
-    write_plan(plan, Source({}, "1.2.3"), Instance.new("test"), folder / "plan.dcm")
+    write_plan(plan, PatientStudy({}, "1.2.3"), Instance.new("test"), folder / "plan.dcm")
     with scan(folder / "plan.dcm") as found:
         return read_plan(found.files[0], "HFS", [])
 
@@ -111,5 +112,5 @@ def test_an_anterior_isocentre_shift_moves_the_dose_to_smaller_y():
     )
     dose = FinalDose(Plan("", Modality.PHOTON, 1, (beam,)), load_machine("generic-6mv"), water())
     grid = Grid(np.array([0.0, 1]), np.arange(-40.0, 41), np.array([0.0, 1]))
-    profile = dose.in_region(Region.of(grid), (0.0, -8.0, 0.0)).values[0, :, 0]
+    profile = dose.in_region(Region.of(grid), Scenario((0.0, -8.0, 0.0))).values[0, :, 0]
     assert grid.y_mm[profile > profile.max() / 2].mean() == pytest.approx(-8, abs=0.5)

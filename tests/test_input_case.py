@@ -17,12 +17,12 @@ from cases import as_tcia_download
 from leeway import InputError
 from leeway.dicom.read_case import read_case
 from leeway.dicom.write_case import write_case
-from leeway.model.choices import Picks
 from leeway.model.grid import Grid, Volume
 from leeway.model.structure import ContourPlane
+from leeway.support.picks import Picks
+from leeway.support.run import Run
 from leeway.workflows.api import plan_options
-from leeway.workflows.run import Run
-from leeway.workflows.study import prepare_study
+from leeway.workflows.steps.prepare import prepare_case
 from phantoms import assert_is_the_small_case, dose_gy, edit, open_field, small_case, with_plan
 from servers import run
 
@@ -30,10 +30,10 @@ from servers import run
 def test_a_tcia_download_is_ready_to_plan_with_no_body_no_plan_and_an_absent_organ(sample, tmp_path):
     names = {"Prostate": "Prostate", "Rectum": "Rectum", "Bladder": "Bladder", "Femur_Head_L": "Femur_Head_L"}
     patient = as_tcia_download(sample, names, tmp_path)
-    study = prepare_study(patient, plan_options(None, "prostate", None, None, None), reading := Run(None))
-    assert [beam.geometry.gantry_deg for beam in study.course.beams] == [0, 72, 144, 216, 288]
+    case, _ = prepare_case(patient, plan_options(None, "prostate", None, None, None), reading := Run(None))
+    assert [beam.geometry.gantry_deg for beam in case.setup.beams] == [0, 72, 144, 216, 288]
     drawn = next(s for s in read_case(sample, [])[0].structures if s.name == "External")
-    assert study.judge.patient.rois["body"].structure.bounds_mm == pytest.approx(drawn.bounds_mm, abs=2.5)
+    assert case.evaluator.patient.rois["body"].structure.bounds_mm == pytest.approx(drawn.bounds_mm, abs=2.5)
     assert 'No ROI plays the role "femur_right", so its goals are left out.' in reading.warnings
 
 

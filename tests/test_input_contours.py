@@ -9,8 +9,8 @@ from leeway.anatomy.solid import solid_of
 from leeway.dicom.header import add_list, item
 from leeway.dicom.read_case import read_case
 from leeway.evaluate.dvh import dvh_of
-from leeway.model.goal import parse_metric
 from leeway.model.grid import Grid, Volume
+from leeway.protocols.goal_syntax import parse_metric
 from phantoms import circle, edit, rectangle
 
 CENTRE_MM = np.array([7.0, -11.0, 4.0])

@@ -9,7 +9,7 @@ import pytest
 
 import leeway
 from leeway import InputError
-from leeway.dicom.header import Instance, Source, item
+from leeway.dicom.header import Instance, PatientStudy, item
 from leeway.dicom.read_case import read_case
 from leeway.dicom.write_case import write_case
 from leeway.dicom.write_dose import write_dose
@@ -160,7 +160,7 @@ def test_ion_metersets_in_particles_give_the_dose_of_those_in_mu(tmp_path):
 
 def uniform_dose(folder, name, gy, **changes):
     grid, plan = Grid(*[np.arange(-20.0, 21, 5)] * 3), pydicom.dcmread(folder / "RTPLAN.dcm")
-    source = Source.of(plan, "1.2.3")
+    source = PatientStudy.of(plan, "1.2.3")
     write_dose(
         Volume(grid, np.full(grid.shape, gy)),
         Modality.PHOTON,

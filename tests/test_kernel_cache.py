@@ -1,7 +1,7 @@
 import ast
 from pathlib import Path
 
-from leeway.model import kernels
+from leeway.support import kernels
 
 
 def test_every_file_that_other_files_kernels_use_renews_the_cache():

@@ -14,7 +14,7 @@ from pydicom import uid
 from leeway import InputError
 from leeway.dicom.header import item
 from leeway.dicom.read_case import read_case
-from leeway.model import limits
+from leeway.support import limits
 from phantoms import edit, open_field, with_plan
 from servers import run
 

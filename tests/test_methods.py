@@ -98,6 +98,7 @@ def test_goals_that_conflict_give_exit_code_3_their_names_and_the_closest_plan(m
     assert done.returncode == 3
     assert "These goals conflict: tumour D95% >= 30 Gy; body Dmax <= 25 Gy. Relax one" in done.stdout
     assert result.unmet_goals[0].goal in done.stdout.partition("The closest one misses")[2]
+    assert result.solves[-1].stop_reason == "infeasible"
     assert result.probability.claimed == result.probability.sampled == 0
     check_machine_limits(tmp_path / "out", max_segments=12)
 
@@ -110,6 +111,7 @@ def test_a_range_error_too_large_to_hold_costs_no_nominal_goal_and_is_named(smal
     done = run("plan", small_folder, "-o", tmp_path / "out", "--protocol", tmp_path / "p.toml", "--modality", "proton")
     assert done.returncode == 3
     assert not leeway.Result.load(tmp_path / "out").unmet_goals
+    assert leeway.Result.load(tmp_path / "out").solves[-1].stop_reason == "infeasible"
     assert "Lower range_percent" in done.stdout
     assert "With the range error alone, and no shift, the plan misses these goals" in done.stdout
 

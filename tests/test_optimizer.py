@@ -8,33 +8,39 @@ import pytest
 import naive
 from leeway.anatomy.margin import towards_robust_organs, with_margins
 from leeway.anatomy.patient import prepare_patient
+from leeway.delivery.beam_setup import aim_points_mm, arrange_beams
+from leeway.delivery.sequencing import sequence
+from leeway.delivery.spots import _diffuse_errors
 from leeway.dose.extent import dose_region
-from leeway.dose.fast import FastDose, trace
-from leeway.dose.final import FinalDose
-from leeway.dose.lookup import look_up
-from leeway.evaluate.estimate import Estimate
-from leeway.evaluate.goals import Judge
-from leeway.evaluate.lattice import lattice
+from leeway.dose.fast.lookup import look_up
+from leeway.dose.final.dose import FinalDose
+from leeway.evaluate.goals import GoalEvaluator
 from leeway.evaluate.points import doses_at_volume
-from leeway.evaluate.probability import Probability, improbability
-from leeway.evaluate.promises import tolerated_sets
+from leeway.evaluate.verify_sets import verified_sets
 from leeway.machines.file import load_machine
-from leeway.model.choices import Axes, Modality, Scenarios
-from leeway.model.goal import parse_goal
+from leeway.model.choices import Axes, Modality, Scenarios, StopReason
 from leeway.model.protocol import BeamSettings, Protocol, Role
-from leeway.model.uncertainty import Direction, SetupError, UncertaintySet
-from leeway.optimize.apertures import Apertures
-from leeway.optimize.constraints import Lagrangian, WorstCase
-from leeway.optimize.course import aim_points_mm, arrange_course
-from leeway.optimize.fluence import Fluence
-from leeway.optimize.levels import MEAN, Levels, solve_levels, spread_gradient
-from leeway.optimize.limits import _keep_worst
-from leeway.optimize.problem import Problem, State
-from leeway.optimize.sequencing import sequence
-from leeway.optimize.solver import Merit, Objective
-from leeway.optimize.spots import Spots, _diffuse_errors
+from leeway.model.scenario import Scenario
+from leeway.model.setup_error import Direction, SetupError
+from leeway.optimize.case import PreparedCase
+from leeway.optimize.formulation import minimize_healthy_dose
+from leeway.optimize.planner import Planner
+from leeway.optimize.pool import ScenarioPool
+from leeway.optimize.scan import scan
+from leeway.optimize.solver import solve
+from leeway.optimize.state import Iterate, SolverState
+from leeway.optimize.subproblem import Subproblem
+from leeway.optimize.terms.dvh_quantile import MEAN, Quantiles, quantile_gradient, solve_quantiles
+from leeway.optimize.terms.extreme_goal import _keep_worst
+from leeway.optimize.terms.worst_case import WorstCase
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.matching import match_roles
+from leeway.support.errors import InputError
+from leeway.support.run import Run
+from leeway.uncertainty.lattice import lattice_places
+from leeway.uncertainty.sets import UncertaintySet
 from phantoms import circle, small_case, stack
+from servers import ROOT
 
 
 def role(name, *goals, robust=True):
@@ -54,115 +60,176 @@ PROTOCOL = Protocol(
 )
 
 
+def planner_for(protocol, machine_name, places, reach_mm=5):
+    case, machine = small_case(), load_machine(machine_name)
+    matched = match_roles(protocol, case.structures, {}, [])
+    patient = prepare_patient(case, protocol.roles, matched, Modality(machine.modality), [])
+    setup = arrange_beams(patient, "HFS", None, protocol, machine, [])
+    region = dose_region(patient, [beam.geometry for beam in setup.beams], setup.sad_mm, reach_mm)
+    evaluator = GoalEvaluator(patient, region, protocol.tolerance)
+    return Planner(
+        PreparedCase(setup, protocol.setup_error, aim_points_mm(patient), evaluator), places, Run(None)
+    ), evaluator
+
+
 @pytest.fixture(scope="module", params=["fluence", "segments", "spots", "worst case"])
 def setup(request):
-    case, rng = small_case(), np.random.default_rng(6)
-    error = replace(PROTOCOL.setup_error, range_percent=3.5 * (request.param == "spots"))
-    machine = load_machine("generic-proton" if request.param == "spots" else "generic-6mv")
-    matched = match_roles(PROTOCOL, case.structures, {}, [])
-    patient = prepare_patient(case, PROTOCOL.roles, matched, Modality(machine.modality), [])
-    course = arrange_course(patient, "HFS", None, PROTOCOL, machine, [])
-    judge = Judge(
-        patient, dose_region(patient, [b.geometry for b in course.beams], course.sad_mm, 5), PROTOCOL.tolerance
-    )
-    aim_mm = aim_points_mm(patient)
-    delivery = (
-        Spots(course, patient.medium, aim_mm, error, []) if request.param == "spots" else Fluence(course, aim_mm, error)
-    )
-    form = WorstCase if request.param == "worst case" else Lagrangian
-    problem = Problem(judge, course, error, delivery, aim_mm, lattice(Axes.ALL, Scenarios.ADAPTIVE, 1, 20), form)
-    variables = problem.open_beams * rng.uniform(0.7, 1.3, len(problem.open_beams))
-    if request.param == "segments":
-        delivery = Apertures(course, delivery, variables)
-        variables = np.clip(delivery.start + rng.uniform(-1, 1, len(delivery.start)), delivery.lower, delivery.upper)
-    return SimpleNamespace(problem=problem, judge=judge, state=State(delivery, variables, rng.uniform(2, 4.5, (2, 6))))
+    has_spots, rng = request.param == "spots", np.random.default_rng(6)
+    protocol = replace(PROTOCOL, setup_error=replace(PROTOCOL.setup_error, range_percent=3.5 * has_spots))
+    places = lattice_places(Axes.ALL, Scenarios.ADAPTIVE, 1, 20)
+    planner, evaluator = planner_for(protocol, "generic-proton" if has_spots else "generic-6mv", places)
+    formulation = minimize_healthy_dose(planner.geometry, evaluator, planner.lattice, planner.lattice.largest_mm)
+    formulation = replace(formulation, worst_case=WorstCase(100.0) if request.param == "worst case" else None)
+    ideal, weights = planner.geometry.ideal, planner.geometry.open_beams
+    state = SolverState(Iterate(ideal, weights * rng.uniform(0.7, 1.3, len(weights)), rng.uniform(2, 4.5, (2, 6))))
+    if request.param in ("segments", "spots"):
+        delivery = state.deliverable(ideal).iterate.delivery
+        variables = np.clip(delivery.start + rng.uniform(-0.3, 1, len(delivery.start)), delivery.lower, delivery.upper)
+        state = SolverState(Iterate(delivery, variables, state.iterate.distances_mm))
+    return SimpleNamespace(planner=planner, formulation=formulation, state=replace(state, penalties=(2.0, 1.0)))
 
 
-def test_the_whole_gradient_matches_differences(setup):
-    problem, state = setup.problem, setup.state
-    merit = Merit(problem, state, Objective(0.3, 1.0, improbability(Probability(problem.error, 6))))
-    lagrangian, _ = problem.linearize(state)
-    lagrangian.update_multipliers(problem.fast_dose(state, lagrangian.points), 0.5)
-    at, rng = merit.pack(state), np.random.default_rng(7)
-    rest = lagrangian, 1.0, 0.9 * state.variables, 0.01
-    gradient = merit(at, *rest)[1]
+@pytest.mark.parametrize("penalty", [0.001, 10.0])
+def test_the_whole_gradient_matches_differences_with_and_without_slack(setup, penalty):
+    formulation, calibration, iterate = setup.formulation, setup.planner.calibration, setup.state.iterate
+    state = replace(setup.state, penalties=(2 * penalty, penalty), trust=0.1)
+    calibration.follow(iterate)
+    first = scan(formulation, iterate, {}, calibration.estimate)
+    pools = first.updated_pools(Subproblem(formulation, first, state).merit(iterate).penalized, 1)
+    centre = replace(state, iterate=replace(iterate, variables=0.9 * iterate.variables))
+    subproblem = Subproblem(formulation, scan(formulation, iterate, pools, calibration.estimate), centre)
+    assert (subproblem.merit(iterate).penalized.slack_cost > 0) == (penalty > 1)
+    at, rng = subproblem.pack(iterate), np.random.default_rng(7)
+    gradient = subproblem(at)[1]
     for part in (slice(None, -12), slice(-12, None)):
         along = np.zeros(len(at))
         along[part] = np.sign(gradient[part]) * rng.random(len(at))[part]
-        expected = naive.slope(lambda packed: merit(packed, *rest)[0], at, along, 0.01)
+        expected = naive.slope(lambda packed: subproblem(packed)[0], at, along, 0.01)
         assert expected > 0
         assert gradient @ along == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.parametrize("setup", ["segments", "spots"], indirect=True)
 def test_the_optimizers_dose_is_close_to_the_final_dose_of_its_plan(setup):
-    delivery, variables, judge = setup.state.delivery, setup.state.variables, setup.judge
-    if not delivery.has_plan:
-        with pytest.raises(TypeError, match="until it is sequenced"):
-            delivery.plan(variables)
-        return
-    plan = delivery.plan(variables)
-    tables, medium = delivery.layouts.new_tables(), judge.patient.medium
-    delivery.fill(variables, tables)
-    fast_gy = look_up(tables, delivery.layouts, trace(medium, delivery.beams, judge.region.positions_mm), np.zeros(3))
-    written = FinalDose(plan, setup.problem.course.machine, medium)
-    written_gy = written.in_region(judge.region).values[judge.region.mask]
+    delivery, variables, geometry = setup.state.iterate.delivery, setup.state.iterate.variables, setup.planner.geometry
+    fast_gy = look_up(delivery.tables(variables), delivery.layouts, geometry.voxels, np.zeros(3))
+    written = FinalDose(delivery.plan(variables), geometry.setup.machine, geometry.patient.medium)
+    written_gy = written.in_region(geometry.region).values[geometry.region.mask]
     high = written_gy > 0.5 * written_gy.max()
     assert np.abs(fast_gy - written_gy)[high].mean() < 0.025 * written_gy.max()
 
 
-def test_a_long_solve_keeps_the_places_where_goals_once_bound(setup, monkeypatch):
-    problem, distances_mm = setup.problem, np.full((2, 6), 9.0)
-    limit, shifts_mm = problem.limits[0], problem.shifts_mm(distances_mm).round(2)
-    probes = np.flatnonzero(np.abs(shifts_mm).min(axis=1) > 1)[:5]
-    monkeypatch.setattr(problem, "limits", [limit])
-    monkeypatch.setattr(problem, "_anchored", [])
-    monkeypatch.setattr(limit, "multipliers", np.ones(1))
-    found = []
-    for probe in probes:
-        monkeypatch.setattr(limit, "probes", np.array([probe]))
-        found.append({anchor for anchor in problem._anchors_mm(distances_mm) if all(anchor)})
-    assert found[:4] == [{tuple(shifts_mm[probe])} for probe in probes[:4]]
-    assert found[4] == set(map(tuple, shifts_mm[probes]))
-
-
 def test_a_distance_that_the_dose_does_not_bear_out_is_shortened():
-    case, machine = small_case(), load_machine("generic-6mv")
-    protocol = Protocol(
-        "loose", (role("tumour", "Dmin >= 20 Gy"), role("body", robust=False)), 10, PROTOCOL.setup_error
+    roles = role("tumour", "Dmin >= 20 Gy"), role("body", robust=False)
+    planner, evaluator = planner_for(
+        Protocol("loose", roles, 10, PROTOCOL.setup_error), "generic-6mv", np.zeros((1, 3)), 30
     )
-    patient = prepare_patient(case, protocol.roles, match_roles(protocol, case.structures, {}, []), Modality.PHOTON, [])
-    course, aim_mm = arrange_course(patient, "HFS", None, protocol, machine, []), aim_points_mm(patient)
-    judge = Judge(
-        patient, dose_region(patient, [b.geometry for b in course.beams], course.sad_mm, 30), protocol.tolerance
+    ideal = planner.geometry.ideal
+    iterate = (
+        SolverState(Iterate(ideal, 1.3 * planner.geometry.open_beams, np.zeros((1, 6)))).deliverable(ideal).iterate
     )
-    fluence = Fluence(course, aim_mm, protocol.setup_error)
-    problem = Problem(judge, course, protocol.setup_error, fluence, aim_mm, np.zeros((1, 3)))
-    segments = Apertures(course, fluence, 1.3 * problem.open_beams)
-    plan = segments.plan(segments.start)
-    final, estimate = FinalDose(plan, machine, patient.medium), Estimate(judge, FastDose.of(plan, machine))
-    estimate.calibrate(final, [])
+    final, estimate = planner.calibration.calibrate(iterate, None), planner.calibration.estimate
     error, largest = SetupError(bound_mm=(1.0, 1.0, 30.0)), UncertaintySet((1.0, 1.0, 1.0, 1.0, 30.0, 1.0))
-    found = tolerated_sets(judge, estimate, final, error, {"tumour": largest}, Scenarios.AXES)["tumour"]
-    at_reach, beyond = (final.in_region(judge.region, (0, 0, found[Direction.SUPERIOR] + mm)) for mm in (0, 0.2))
+    found = verified_sets(evaluator, estimate, final, error, {"tumour": largest}, Scenarios.AXES)["tumour"]
+    shifts = (Scenario((0, 0, found[Direction.SUPERIOR] + mm)) for mm in (0, 0.2))
+    at_reach, beyond = (final.in_region(evaluator.region, scenario) for scenario in shifts)
     assert found[Direction.LEFT] == 1
-    assert judge.worst_miss("tumour", at_reach) <= 1 < judge.worst_miss("tumour", beyond)
+    assert evaluator.worst_miss("tumour", at_reach) <= 1 < evaluator.worst_miss("tumour", beyond)
 
 
-def test_levels_and_their_gradients_match_root_finding():
+SOLVED = Protocol(
+    "quick",
+    (role("tumour", "D95% >= 30 Gy"), role("cord", "Dmax <= 14 Gy"), role("body", "Dmax <= 36 Gy", robust=False)),
+    fractions=10,
+    setup_error=SetupError(Axes.AP, (3.0, 3.0, 3.0), (5.0, 5.0, 5.0)),
+    beams=BeamSettings(photon_gantry_deg=(0, 120, 240), max_segments=9),
+)
+
+
+def at_bounds(machine_name, protocol=SOLVED):
+    planner, evaluator = planner_for(protocol, machine_name, lattice_places(Axes.AP, Scenarios.AXES, 2, 0))
+    return planner, minimize_healthy_dose(planner.geometry, evaluator, planner.lattice, planner.lattice.largest_mm)
+
+
+def deliverable_start(planner, formulation):
+    return solve(formulation, planner.start, planner.calibration, most_rounds=3).state.deliverable(
+        planner.geometry.ideal
+    )
+
+
+@pytest.mark.parametrize("machine_name", ["generic-6mv", "generic-proton"])
+def test_a_saved_solve_continues_elsewhere_and_a_finished_one_stops_at_once(machine_name, tmp_path):
+    def reopened(solution):
+        solution.state.save(tmp_path / "state.npz")
+        planner, formulation = at_bounds(machine_name)
+        return solve(formulation, SolverState.load(tmp_path / "state.npz", planner.geometry.ideal), planner.calibration)
+
+    planner, formulation = at_bounds(machine_name)
+    begun = solve(formulation, deliverable_start(planner, formulation), planner.calibration, most_rounds=1)
+    assert begun.reason is StopReason.ROUND_LIMIT
+    finished = reopened(begun)
+    assert finished.reason is StopReason.CONVERGED
+    assert finished.state.rounds == begun.state.rounds + finished.rounds > begun.state.rounds
+    again = reopened(finished)
+    assert (again.reason, again.rounds) == (StopReason.CONVERGED, 0)
+    assert np.array_equal(again.state.iterate.variables, finished.state.iterate.variables)
+    other = at_bounds("generic-proton" if machine_name == "generic-6mv" else "generic-6mv")[0]
+    with pytest.raises(InputError, match="no saved solve of this case"):
+        SolverState.load(tmp_path / "state.npz", other.geometry.ideal)
+
+
+def test_a_step_that_the_better_dose_disowns_is_rejected(monkeypatch):
+    planner, formulation = at_bounds("generic-6mv")
+    start = solve(formulation, planner.start, planner.calibration, most_rounds=3).state
+    monkeypatch.setattr(Subproblem, "solve", lambda *_: replace(start.iterate, variables=1.3 * start.iterate.variables))
+    found = solve(formulation, replace(start, gain=np.inf), planner.calibration)
+    assert found.reason is StopReason.STALLED
+    assert found.rejected_rounds == found.rounds > 1
+    assert found.state.iterate is start.iterate
+
+
+def test_a_new_kind_of_term_needs_nothing_but_itself():
+    """The example in docs/development.md."""
+    text = (ROOT / "docs/development.md").read_text().split("```python")[1].partition("```")[0]
+    exec(text, found := {})
+    planner, usual = at_bounds("generic-6mv")
+    term = found["GeneralizedEud"](planner.geometry, "cord", 8.0, weight=3.0)
+    values_gy = []
+    for formulation in (usual, replace(usual, objective=(*usual.objective, term))):
+        iterate = solve(formulation, planner.start, planner.calibration, most_rounds=3).state.iterate
+        dose_gy = look_up(
+            iterate.delivery.tables(iterate.variables), iterate.delivery.layouts, term.points, np.zeros(3)
+        )
+        values_gy.append(term.of_dose(dose_gy)[0])
+    assert values_gy[1] < 0.8 * values_gy[0]
+    along = np.random.default_rng(1).random(len(dose_gy))
+    expected = naive.slope(lambda gy: term.of_dose(gy)[0], dose_gy.astype(float), along, 1e-4)
+    assert term.of_dose(dose_gy)[1] @ along == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_pool_keeps_what_has_a_multiplier_and_the_latest_that_had_one():
+    pool = ScenarioPool().extended(np.array([3, 4, 5, 6]))
+    for number, multipliers in enumerate(([1.0, 0, 0, 0], [0, 1.0, 0, 0], [0, 0, 1.0, 0], [0, 0, 2.0, 0])):
+        pool = pool.updated(np.array(multipliers), number)
+    assert [pool.retained(capacity).scenarios.tolist() for capacity in (0, 2, 9)] == [[5], [4, 5], [3, 4, 5]]
+    assert pool.reverted().multipliers.tolist() == [0, 0, 1, 0]
+
+
+def test_quantiles_and_their_gradients_match_root_finding():
     rng = np.random.default_rng(8)
     dose_gy, volumes_cc = rng.uniform(0, 80, 900).astype(np.float32), rng.uniform(0, 0.02, 900).astype(np.float32)
     rows = np.array([0, 300, 600, 900]), np.array([1.0, -1, -1]), np.array([1.2, 0.1, MEAN]), np.zeros(3)
-    levels, pulls = Levels(*rows, volumes_cc, np.full(900, 1 / 0.9, dtype=np.float32)), np.array([1.0, 2.0, 3.0])
+    levels, pulls = Quantiles(*rows, volumes_cc, np.full(900, 1 / 0.9, dtype=np.float32)), np.array([1.0, 2.0, 3.0])
 
     def twin(dose):
         hot = naive.smooth_quantile(dose[:300], volumes_cc[:300], 1.2, 0.9)
         cold = naive.smooth_quantile(-dose[300:600], volumes_cc[300:600], 0.1, 0.9)
         return np.array([hot, cold, -np.average(dose[600:], weights=volumes_cc[600:].astype(float))])
 
-    found_gy, along = solve_levels(levels, dose_gy), rng.normal(size=900)
+    found_gy, along = solve_quantiles(levels, dose_gy), rng.normal(size=900)
     assert found_gy == pytest.approx(twin(dose_gy), abs=1e-4)
     expected = naive.slope(lambda dose: pulls @ twin(dose), dose_gy.astype(float), along, 1e-4)
-    assert spread_gradient(levels, dose_gy, found_gy, pulls) @ along == pytest.approx(expected, rel=1e-3)
+    assert quantile_gradient(levels, dose_gy, found_gy, pulls) @ along == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_scan_ranks_doses_at_a_volume_as_sorting_does():
@@ -194,7 +261,7 @@ def test_a_margin_around_a_ball_gives_a_larger_ball():
     case = small_case()
     matched = match_roles(PROTOCOL, case.structures, {}, [])
     patient = prepare_patient(case, PROTOCOL.roles, matched, Modality.PHOTON, [])
-    grown = with_margins(patient, 6 * lattice(Axes.ALL, Scenarios.ADAPTIVE, 10, 200)).rois
+    grown = with_margins(patient, 6 * lattice_places(Axes.ALL, Scenarios.ADAPTIVE, 10, 200)).rois
     assert (grown["tumour"].solid.volume_cc * 750 / np.pi) ** (1 / 3) == pytest.approx(17, abs=0.4)
     swept = with_margins(patient, np.outer(np.linspace(0, 4, 9), [0, 1, 0])).rois["tumour"].solid
     assert swept.bounds_mm - patient.rois["tumour"].solid.bounds_mm == pytest.approx(

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from leeway import InputError
-from leeway.workflows.output import output_file, output_folder
+from leeway.results.output import output_file, output_folder
 
 
 def refuse_renames(monkeypatch, is_refused):

@@ -42,6 +42,7 @@ def densities(case, choice):
         ({"External": 1, "Tumour": 1, "Cord": 1, "Hip": 0.35}, "auto", [1.4, 1.4], "--density-overrides all"),
         ({"External": 1, "Tumour": 1, "Hip": 4.5}, "auto", [1.4, 4.5], "--density-overrides all"),
         ({"External": 1, "Tumour": 1, "Cord": 1, "Hip": 0.3}, "all", [1.0, 0.3], "--density-overrides none"),
+        ({"Tumour": 1, "Cord": 1, "Hip": 1}, "auto", [1.4, 1.4], "--density-overrides all"),
         ({"External": 1}, "auto", [1.0, 1.0], "--density-overrides none"),
         ({"Tumour": 1, "Hip": 1}, "auto", [1.4, 1.0], 'overrides the CT in "Hip"'),
         ({"Hip": 4.5}, "none", [1.4, 1.4], '"Hip" are ignored'),

@@ -14,30 +14,30 @@ from pydicom.datadict import tag_for_keyword
 
 from leeway import InputError
 from leeway.anatomy.patient import prepare_patient
+from leeway.delivery.beam_setup import arrange_beams
 from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.files import scan
-from leeway.dicom.header import Instance, Source, item
+from leeway.dicom.header import Instance, PatientStudy, item
 from leeway.dicom.plan_attributes import TABLE, Class
 from leeway.dicom.read_case import read_treatment
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_plan import write_plan
-from leeway.dose.beams import delivered
-from leeway.dose.final import FinalDose
+from leeway.dose.engines import delivered
+from leeway.dose.final.dose import FinalDose
 from leeway.dose.region import Region
 from leeway.machines.file import load_machine
 from leeway.model.choices import Modality
 from leeway.model.grid import Grid
 from leeway.model.plan import PhotonBeam, Plan, Segment
-from leeway.optimize.course import arrange_course
 from leeway.protocols.file import load_protocol
 from leeway.protocols.matching import match_roles
-from leeway.workflows.treatment import machine_for
+from leeway.workflows.steps.treatment import machine_for
 from phantoms import SMALL_PROTOCOL, ball, edit, open_field, small_case, water, with_plan
 
 LINAC, PROTONS = load_machine("generic-6mv"), load_machine("generic-proton")
 LEAKAGE = LINAC.collimators.leaf_transmission
 EDGES_MM = np.arange(-100.0, 101, 10)
-SOURCE = Source({"StudyInstanceUID": "1.2.3", "FrameOfReferenceUID": "1.2.4", "PatientID": "P"}, "1.2.5")
+SOURCE = PatientStudy({"StudyInstanceUID": "1.2.3", "FrameOfReferenceUID": "1.2.4", "PatientID": "P"}, "1.2.5")
 PHOTON, PROTON = open_field(0, 100), open_field(0, 100, "proton")
 HALCYON_CLASS = "1.2.246.352.70.1.70"
 needs_dciodvfy = pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodvfy (dicom3tools) is not installed")
@@ -161,6 +161,7 @@ REFUSED_IN_BOTH = [
     ([on_point(1, EnhancedRTBeamLimitingOpeningSequence=SOMETHING)], "an enhanced collimator"),
     ([on_point(0, TableTopLateralPosition=5), on_point(1, TableTopLateralPosition=65)], "a couch that travels"),
     ([on_point(1, TableTopVerticalPosition=60)], "a couch that travels"),
+    ([on_point(1, TableTopLongitudinalPosition=40, IsocenterPosition=[40, 0, 0])], "a couch that travels"),
     ([on_point(0, TableTopRollRotationDirection="CW")], "rolled"),
     ([on_point(0, GantryPitchAngle=3.0)], "pitched"),
     ([on_beam(GeneralAccessorySequence=SOMETHING)], "an accessory"),
@@ -340,6 +341,8 @@ def test_a_sampled_arc_may_pause_but_not_step_against_its_direction(written):
         return written([beam], DYNAMIC, on_point(0, GantryRotationDirection="CW"), *steps)
 
     assert [field.geometry.gantry_deg for field in parts_of(arc(0, 4, 4, 4))] == pytest.approx([2, 4])
+    with pytest.raises(InputError, match="unknown direction of rotation CCW"):
+        parts_of(written([PHOTON], DYNAMIC, on_point(0, GantryRotationDirection="CCW"), on_point(1, GantryAngle=2)))
     with pytest.raises(InputError, match="against its stated direction"):
         parts_of(arc(0, 4, 4, 2))
 
@@ -355,7 +358,7 @@ def arranged(tmp_path_factory):
 
     def arrange(plan_path):
         warnings = []
-        return arrange_course(patient, "HFS", read(plan_path, warnings), protocol, LINAC, warnings).beams, warnings
+        return arrange_beams(patient, "HFS", read(plan_path, warnings), protocol, LINAC, warnings).beams, warnings
 
     return arrange
 

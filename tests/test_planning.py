@@ -18,8 +18,9 @@ from leeway.dicom.write_case import write_case
 from leeway.evaluate.dvh import dvh_of
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
-from leeway.model.goal import Tolerance, parse_goal
+from leeway.model.goal import Tolerance
 from leeway.model.plan import PhotonBeam, Plan, Segment
+from leeway.protocols.goal_syntax import parse_goal
 from machine_limits import check_machine_limits
 from phantoms import SMALL_PROTOCOL, small_case
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 import naive
-from leeway.evaluate.probability import Probability, draw_shifts_mm
 from leeway.evaluate.sampling import wilson_interval
 from leeway.model.choices import Axes
-from leeway.model.uncertainty import SetupError
+from leeway.model.setup_error import SetupError
+from leeway.uncertainty.probability import Probability, draw_shifts_mm
 
 LOPSIDED = SetupError(Axes.ALL, (3.0, 5.0, 8.0), (6.0, 10.0, 7.0))
 SETS_MM = np.array([[6.0, 4.0, 9.0, 5.5, 7.0, 6.0], [5.0, 6.0, 4.0, 10.0, 6.5, 7.0]])

@@ -4,8 +4,9 @@ import pytest
 
 from leeway import InputError
 from leeway.machines.file import BUILTIN_FOLDER, load_machine
-from leeway.model.goal import Tolerance, parse_goal
+from leeway.model.goal import Tolerance
 from leeway.protocols.file import load_protocol
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.matching import match_roles
 from phantoms import SMALL_PROTOCOL, ball, stack
 

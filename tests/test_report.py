@@ -14,8 +14,8 @@ from playwright.sync_api import sync_playwright
 
 import leeway
 from leeway.dicom.write_case import write_case
-from leeway.model.folders import is_plain_relative
 from leeway.protocols.file import load_protocol
+from leeway.support.folders import is_plain_relative
 from phantoms import SMALL_PROTOCOL, dose_gy, small_case
 from servers import run
 

@@ -11,23 +11,24 @@ from hypothesis import strategies as st
 from leeway.anatomy.solid import solid_of
 from leeway.anatomy.voxels import VOXEL_CC, partial_volumes
 from leeway.dicom.files import scan
-from leeway.dicom.header import Instance, Source
+from leeway.dicom.header import Instance, PatientStudy
 from leeway.dicom.read_dose import read_dose
 from leeway.dicom.read_plan import read_plan
 from leeway.dicom.write_dose import write_dose
 from leeway.dicom.write_plan import write_plan
 from leeway.model.choices import Modality
 from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
-from leeway.model.goal import Goal, Metric, Statistic, parse_goal
+from leeway.model.goal import Goal, Metric, Statistic
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Layer, PhotonBeam, Plan, ProtonBeam, Segment
 from leeway.model.protocol import Protocol, Role
-from leeway.model.toml_file import TomlFile
 from leeway.protocols.file import load_protocol
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.write import protocol_text
+from leeway.support.toml_file import TomlFile
 from phantoms import prism
 
-SOURCE = Source({}, "1.2.4")
+SOURCE = PatientStudy({}, "1.2.4")
 places = st.tuples(*[st.floats(-1500, 1500)] * 3)
 hundredths = st.integers(1, 10_000).map(lambda n: n / 100)
 metrics = st.builds(

@@ -24,7 +24,7 @@ import leeway
 from leeway.client import Client, ServiceError
 from leeway.client.link import Link
 from leeway.dicom.write_case import write_case
-from leeway.model.network import is_loopback
+from leeway.support.network import is_loopback
 from leeway.v1 import job_pb2, protocol_pb2
 from leeway.v1 import service_pb2 as wire
 from phantoms import QUICK_PROTOCOL, dose_gy, small_case

@@ -18,7 +18,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from leeway.client import Client, ServiceError
 from leeway.client.health import check_health
 from leeway.cluster.connection import ClusterSettings, connector
-from leeway.model.network import TlsFiles
+from leeway.support.network import TlsFiles
 from leeway.v1 import job_pb2
 from leeway.v1 import service_pb2 as wire
 from phantoms import dose_gy

@@ -9,7 +9,7 @@ import pytest
 
 from leeway.cluster.messages import Cause, Failure
 from leeway.machines.file import BUILTIN_FOLDER
-from leeway.model.result import DOSE_SUMMARY_FILE, DoseSummary
+from leeway.results.schema import DOSE_SUMMARY_FILE, DoseSummary
 from leeway.service.calls import Calls
 from leeway.service.repeats import is_same_task
 from leeway.service.settings import Limits

@@ -12,8 +12,8 @@ from leeway import InputError
 from leeway.client import Client, ServiceError
 from leeway.cluster.connection import ClusterSettings
 from leeway.dicom.receive import NodeSettings
-from leeway.model.network import TlsFiles, distrust_in_words
 from leeway.service.settings import Limits, ServerSettings
+from leeway.support.network import TlsFiles, distrust_in_words
 from leeway.v1 import service_pb2 as wire
 from servers import Server, free_port, run
 

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from leeway.model import threads
-from leeway.model.threads import one_blas_thread, side_by_side
+from leeway.support import threads
+from leeway.support.threads import one_blas_thread, side_by_side
 
 
 @pytest.fixture(autouse=True)

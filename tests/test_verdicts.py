@@ -1,21 +1,23 @@
 """No verdict is kinder than the plan deserves. Each is broken on purpose here, and must then say so."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import leeway
 from leeway.cli.app import app
+from leeway.evaluate import assessment
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.nominal_goals import NominalGoals
-from leeway.evaluate.probability import draw_shifts_mm
-from leeway.model import wording
 from leeway.model.choices import Axes
-from leeway.model.goal import Tolerance, parse_goal
-from leeway.model.uncertainty import SetupError, UncertaintySet
-from leeway.workflows import assessment, methods
+from leeway.model.goal import Tolerance
+from leeway.model.scenario import ScenarioBatch
+from leeway.model.setup_error import SetupError
+from leeway.optimize import method
+from leeway.protocols.goal_syntax import parse_goal
+from leeway.results import wording
+from leeway.uncertainty.probability import draw_shifts_mm
+from leeway.uncertainty.sets import UncertaintySet
 from phantoms import QUICK_PROTOCOL, open_field, with_plan
 
 # One open field from the front, whose edge lies just beside the cord.
@@ -66,7 +68,9 @@ def test_goals_that_are_not_robust_are_sampled_and_lower_the_headline(open_case,
     assert f"<b>{wording.percent(found.sampled)}</b> chance that the robust goals are met" in page
     for shift_mm in draw_shifts_mm(SetupError(sigma_mm=(3, 3, 3), bound_mm=(6, 6, 6)), 4, seed=5):
         leeway.compute_dose(open_case, tmp_path / "dose.dcm", shift_mm=shift_mm, overwrite=True)
-        for (role, goal), value in zip(estimates[0].goals, estimates[0].values(shift_mm[None], 0.0)[0], strict=True):
+        for (role, goal), value in zip(
+            estimates[0].goals, estimates[0].values(ScenarioBatch(shift_mm[None]))[0], strict=True
+        ):
             rois = leeway.dvh(open_case, tmp_path / "dose.dcm", metrics=[str(goal.metric)])["rois"]
             exact = next(roi for roi in rois if roi["name"] == result.rois[role].name)["metrics"][str(goal.metric)]
             assert value == pytest.approx(exact, abs=0.2 if goal.metric.unit == "Gy" else 2)
@@ -74,7 +78,7 @@ def test_goals_that_are_not_robust_are_sampled_and_lower_the_headline(open_case,
 
 def test_a_promise_that_the_written_dose_misses_is_reported_broken(open_case, tmp_path, monkeypatch):
     bounds = {"tumour": UncertaintySet((6.0,) * 6)}
-    monkeypatch.setattr(assessment, "tolerated_sets", lambda *_: bounds)
+    monkeypatch.setattr(assessment, "verified_sets", lambda *_: bounds)
     words = ["evaluate", open_case, "-o", tmp_path / "out", "--protocol", open_case / "p.toml"]
     done, result = CliRunner().invoke(app, list(map(str, words))), leeway.Result.load(tmp_path / "out")
     missed = {s.name: s.goals[0] for s in result.scenarios if s.goals[0].value < 10.8}
@@ -92,10 +96,10 @@ def spoil_the_estimate(monkeypatch, heals_after):
     doses_gy = Estimate.doses_gy
     sampled_mm = draw_shifts_mm(SetupError(Axes.AP, (3, 3, 3), (6, 6, 6)), 500, seed=20150610)
 
-    def spoilt(self, role, shifts_mm, range_error=0.0):
-        anchors_mm = np.array(list(self._corrections[range_error].by_shift))
+    def spoilt(self, role, batch):
+        shifts_mm, anchors_mm = batch.shifts_mm, np.array([anchor.shift_mm for anchor in self.corrections.anchors])
         is_sampled, is_anchor = ((at[:, None] == sampled_mm).all(axis=2).any(axis=1) for at in (shifts_mm, anchors_mm))
-        return doses_gy(self, role, shifts_mm, range_error) + 4 * is_sampled[:, None] * (is_anchor.sum() < heals_after)
+        return doses_gy(self, role, batch) + 4 * is_sampled[:, None] * (is_anchor.sum() < heals_after)
 
     monkeypatch.setattr(Estimate, "doses_gy", spoilt)
 
@@ -117,15 +121,15 @@ def test_a_poor_estimate_is_improved_and_named_if_it_stays_poor(lateral_case, tm
 
 
 def test_a_set_that_shrinks_after_stage_1_is_named_and_takes_the_prices_with_it(small_folder, tmp_path, monkeypatch):
-    spare = methods.minimize_healthy_dose
+    stage_2 = method.minimize_healthy_dose
 
-    def shrunken(problem, state, on_step):
-        return spare(problem, replace(state, distances_mm=0.3 * state.distances_mm), on_step)
+    def shrunken(geometry, evaluator, lattice, distances_mm):
+        return stage_2(geometry, evaluator, lattice, 0.3 * distances_mm)
 
     (tmp_path / "p.toml").write_text(QUICK_PROTOCOL)
-    monkeypatch.setattr(methods, "minimize_healthy_dose", shrunken)
+    monkeypatch.setattr(method, "minimize_healthy_dose", shrunken)
     result = leeway.plan(small_folder, tmp_path / "out", protocol=tmp_path / "p.toml")
-    assert any("tumour had to shrink" in w and "anterior from 2.0 to 0.5 mm" in w for w in result.warnings)
+    assert any("tumour had to shrink" in w and "anterior from 2.0 to 0.6 mm" in w for w in result.warnings)
     assert any("prices belong to the larger sets" in warning for warning in result.warnings)
     assert [goal.price for goal in result.goals] == [None]
 

@@ -10,7 +10,7 @@ import pytest
 
 from leeway.cluster import task
 from leeway.cluster.messages import Order
-from leeway.model import folders
+from leeway.support import folders
 
 WINDOWS = SimpleNamespace(platform="win32", executable="python")
 PROBE = """

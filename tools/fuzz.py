@@ -28,14 +28,14 @@ from pydicom.dataelem import RawDataElement
 import leeway
 from leeway.commission.photon_data import read_photon_data
 from leeway.machines import file as machines
-from leeway.model.goal import parse_goal
-from leeway.model.toml_file import TomlFile
 from leeway.protocols.file import load_protocol
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.write import protocol_text
+from leeway.support.run import Run
+from leeway.support.toml_file import TomlFile
 from leeway.workflows.api import plan_options
 from leeway.workflows.commission import Target, make_proton_machine
-from leeway.workflows.run import Run
-from leeway.workflows.study import prepare_study
+from leeway.workflows.steps.prepare import prepare_case
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import phantoms
@@ -154,7 +154,7 @@ def dicom(rng, folder):
         lambda: leeway.inspect(folder),
         lambda: leeway.compute_dose(folder, folder / "again", use_ct=rng.random() < 0.8),
         lambda: leeway.dvh(folder / "RTSTRUCT.dcm", folder / "RTDOSE.dcm"),
-        lambda: prepare_study(folder, plan_options(None, folder / "p", None, None, None), Run(None)),
+        lambda: prepare_case(folder, plan_options(None, folder / "p", None, None, None), Run(None)),
     ):
         try:
             use()

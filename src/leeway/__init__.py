@@ -5,13 +5,13 @@ Research software, not a medical device. The names exported here are public; eve
 
 from typing import TYPE_CHECKING
 
-from leeway.model.about import VERSION as __version__  # noqa: N811
-from leeway.model.errors import InputError
-from leeway.model.progress import Progress
+from leeway.support.about import VERSION as __version__  # noqa: N811
+from leeway.support.errors import InputError
+from leeway.support.progress import Progress
 from leeway.workflows.api import compare, compute_dose, demo, dvh, evaluate_plan, features, inspect, plan
 
 if TYPE_CHECKING:
-    from leeway.model.result import Comparison, Result
+    from leeway.results.schema import Comparison, Result
 
 __all__ = [
     "Comparison",
@@ -32,7 +32,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     if name in ("Result", "Comparison"):  # they load pydantic, which `leeway --help` can do without
-        from leeway.model import result
+        from leeway.results import schema as result
 
         return getattr(result, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

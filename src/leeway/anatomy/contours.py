@@ -7,9 +7,9 @@ import numpy as np
 
 from leeway.anatomy.polygons import slab_reach_mm
 from leeway.anatomy.reslice import resliced
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.structure import ContourPlane, Structure, slice_distances
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 _SAME_PLANE_MM, _MOST_ROUNDING_MM = 0.06, 0.35
 _PARALLEL_COSINE = np.cos(np.radians(0.5))

@@ -8,10 +8,10 @@ import numpy as np
 from leeway.anatomy.polygons import fill, slab_reach_mm
 from leeway.anatomy.solid import solid_of
 from leeway.anatomy.voxels import partial_volumes
-from leeway.model.arrays import Floats
 from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume, cell_edges
 from leeway.model.structure import Structure
+from leeway.support.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ def medium_of(
         values[:] = share * value + (1 - share) * values * (structure.name != body.name)
         quantity = "density" if modality is Modality.PHOTON else "stopping power"
         warnings.append(f'The structure set overrides the CT in "{structure.name}": relative {quantity} {value:.3g}.')
-        if ct_hu is not None and structure.name == body.name:
-            warnings.append("The whole body has a density override. To use the CT, give --density-overrides none.")
+    if ct_hu is not None and overridden:
+        warnings.append("If the structure set's densities are not meant, use the CT with --density-overrides none.")
     return Volume(grid, values)
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from leeway.model.arrays import Floats, Mask
 from leeway.model.case import PADDING_HU
-from leeway.model.errors import InputError
 from leeway.model.grid import Volume
 from leeway.model.plan import Beam
+from leeway.support.arrays import Floats, Mask
+from leeway.support.errors import InputError
 
 _TISSUE = 0.5  # relative to water
 _AIR_HU, _LEAST_AIR_SHARE = -900, 0.05

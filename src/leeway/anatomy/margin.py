@@ -7,11 +7,11 @@ from scipy import ndimage
 
 from leeway.anatomy.patient import Patient, Roi
 from leeway.anatomy.solid import Solid
-from leeway.model.arrays import Floats
 from leeway.model.goal import Goal, Metric, Statistic
 from leeway.model.grid import GRID_SPACING_MM
 from leeway.model.protocol import BODY
-from leeway.model.uncertainty import Direction
+from leeway.model.setup_error import Direction
+from leeway.support.arrays import Floats
 
 _NEAREST_PERCENT, _STEP_IN_Z_MM = 20, 0.125
 

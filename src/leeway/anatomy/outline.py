@@ -4,11 +4,11 @@ import numpy as np
 import SimpleITK
 from contourpy import contour_generator
 
-from leeway.model.arrays import Floats, Mask
-from leeway.model.errors import InputError
 from leeway.model.geometry import patient_to_support
 from leeway.model.grid import Grid, Volume
 from leeway.model.structure import ContourPlane, Structure, slice_distances
+from leeway.support.arrays import Floats, Mask
+from leeway.support.errors import InputError
 
 _SKIN_HU = -450.0
 _WORKING_PIXEL_MM = 2.0

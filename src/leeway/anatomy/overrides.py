@@ -14,7 +14,7 @@ from leeway.model.grid import Volume
 from leeway.model.structure import Structure
 
 _HARDWARE = ("SUPPORT", "FIXATION", "BOLUS")
-_DENSEST_TISSUE = 2.0
+_DENSEST_TISSUE, _MOST_SHARE = 2.0, 0.75
 _UNIFORM_HU, _UNIFORM_SHARE = 100.0, 0.98
 _PLANES_READ, _MOST_NAMED = 12, 6
 
@@ -47,16 +47,22 @@ def with_chosen_overrides(
 
 
 def _vendor_defaults(drawn: list[Structure], body: Structure, ct_hu: Volume) -> list[Structure]:
-    """Water in an organ is a default if no ROI lacks a density, or if the body around it is water already.
+    """Water in an organ is a default if most ROIs have a density, or if the body around it is water already.
 
     Hardware and implants keep their densities, and so does a phantom, whose CT holds no anatomy to lose.
     """
     anatomy = [structure for structure in drawn if structure.kind not in _HARDWARE]
     has_organ_of_water = any(s.density_override == 1 and s.name != body.name for s in anatomy)
-    is_wholesale = body.density_override == 1 or (len(anatomy) > 1 and all(s.has_override for s in anatomy))
+    counted = [s for s in anatomy if s.has_override or s.name != body.name]  # a body may have been added later
+    given = sum(s.has_override for s in counted)
+    is_wholesale = body.density_override == 1 or given >= max(2, _MOST_SHARE * len(counted))
     if not has_organ_of_water or not is_wholesale or _is_uniform(ct_hu, body):
         return []
-    return [s for s in anatomy if s.has_override and (s.density_override or 0) <= _DENSEST_TISSUE]
+    return [
+        s
+        for s in anatomy
+        if s.has_override and max(s.density_override or 0, s.stopping_power_override or 0) <= _DENSEST_TISSUE
+    ]
 
 
 def _is_uniform(ct_hu: Volume, body: Structure) -> bool:

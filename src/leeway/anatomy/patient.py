@@ -12,15 +12,15 @@ from leeway.anatomy.overrides import with_chosen_overrides
 from leeway.anatomy.polygons import slab_reach_mm
 from leeway.anatomy.solid import Solid, solid_of
 from leeway.anatomy.voxels import partial_volumes
-from leeway.model.arrays import Floats, Mask
 from leeway.model.case import Case
 from leeway.model.choices import DensityOverrides, Modality
-from leeway.model.errors import InputError
 from leeway.model.goal import Statistic
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
-from leeway.model.limits import PLANNING_VOXELS
 from leeway.model.protocol import BODY, Role
 from leeway.model.structure import Structure
+from leeway.support.arrays import Floats, Mask
+from leeway.support.errors import InputError
+from leeway.support.limits import PLANNING_VOXELS
 
 _OUTSIDE_SHARE_NOTED = 0.01
 

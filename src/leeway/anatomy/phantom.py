@@ -12,12 +12,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from leeway.anatomy.outline import structure_above_zero
-from leeway.model.arrays import Floats, Vector
 from leeway.model.case import Case
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import PhotonBeam, Plan, Segment
+from leeway.support.arrays import Floats, Vector
 
 _CT_GRID = Grid(np.arange(-199.0, 200, 2), np.arange(-131.0, 140, 2), np.arange(-84.0, 106, 3))
 _AIR, _FAT, _URINE, _SOFT, _MUSCLE, _MARROW, _CORTEX, _CARBON = -1000, -100, 8, 38, 52, 220, 850, 200

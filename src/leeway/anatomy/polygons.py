@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Ints, Mask
-from leeway.model.kernels import kernel
 from leeway.model.structure import ContourPlane, Structure
+from leeway.support.arrays import Floats, Ints, Mask
+from leeway.support.kernels import kernel
 
 _AREA_SCAN_LINES = 1000
 

@@ -11,11 +11,11 @@ from contourpy import contour_generator
 
 from leeway.anatomy.polygons import slab_reach_mm, volume_cc
 from leeway.anatomy.solid import Solid, solid_of
-from leeway.model import limits
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.grid import GRID_SPACING_MM, Grid
 from leeway.model.structure import ContourPlane, Structure
+from leeway.support import limits
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 _FEWEST_PLANES, _THICKEST_MM = 64, GRID_SPACING_MM / 2
 _MOST_SAMPLES = 16_000_000

@@ -8,10 +8,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from leeway.anatomy.polygons import fill, slab_reach_mm, volume_cc
-from leeway.model.arrays import Floats, Ints, Mask
-from leeway.model.errors import InputError
 from leeway.model.grid import GRID_SPACING_MM
 from leeway.model.structure import Structure
+from leeway.support.arrays import Floats, Ints, Mask
+from leeway.support.errors import InputError
 
 _COLUMNS_ACROSS, _FEWEST_TO_THIN = 100, 5000
 _MAX_COLUMNS_PER_VOXEL_SIDE = 64

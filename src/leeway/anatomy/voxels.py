@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from leeway.anatomy.solid import Solid
-from leeway.model.arrays import Floats
 from leeway.model.grid import GRID_SPACING_MM, Grid
-from leeway.model.kernels import kernel
+from leeway.support.arrays import Floats
+from leeway.support.kernels import kernel
 
 VOXEL_CC = GRID_SPACING_MM**3 / 1000
 LARGEST_WITH_SURFACE_CC = 2000.0  # a larger ROI, such as the body, has too many surface points to follow

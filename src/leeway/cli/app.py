@@ -12,8 +12,8 @@ import typer
 
 from leeway.cli import commissioning, exit_codes, planning, reading, serving
 from leeway.cli.console import Notices, print_error, print_line
-from leeway.model.about import DISCLAIMER, VERSION
-from leeway.model.errors import InputError, ServiceError
+from leeway.support.about import DISCLAIMER, VERSION
+from leeway.support.errors import InputError, ServiceError
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
 
@@ -67,7 +67,7 @@ def main() -> None:
     # Libraries would otherwise print their own version of a fault beside ours.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     logging.getLogger().addHandler(logging.NullHandler())
-    logging.getLogger("leeway.model.kernels").addHandler(Notices())
+    logging.getLogger("leeway.support.kernels").addHandler(Notices())
     logging.getLogger("leeway.client").addHandler(_Lines())
     logging.getLogger("leeway.client").setLevel(logging.INFO)
     # The libraries' objects all stay. Searching them for garbage, also at the exit, would cost a second.

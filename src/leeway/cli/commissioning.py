@@ -8,7 +8,7 @@ import typer
 from leeway.cli.console import print_line, print_table, print_warnings
 
 if TYPE_CHECKING:
-    from leeway.model.comparison import Comparison
+    from leeway.commission.curves import CurveComparison
     from leeway.workflows.commission import Target
 
 app = typer.Typer(help="Fit a machine file to a clinic's beam data.", no_args_is_help=True, rich_markup_mode=None)
@@ -63,7 +63,7 @@ def proton(
     _report(make_proton_machine(data, target, upstream_mm, notes), target, notes)
 
 
-def _report(comparisons: "list[Comparison]", target: "Target", notes: list[str]) -> None:
+def _report(comparisons: "list[CurveComparison]", target: "Target", notes: list[str]) -> None:
     rows = [
         [found.title, found.label, "fitted" if found.is_fitted else "checked", *_differences(found)]
         for found in comparisons
@@ -77,6 +77,6 @@ def _report(comparisons: "list[Comparison]", target: "Target", notes: list[str])
     print_line(f"Wrote {target.path}. Look at {target.plot_path} before you use it.")
 
 
-def _differences(found: "Comparison") -> list[str]:
+def _differences(found: "CurveComparison") -> list[str]:
     scale, unit = (1.0, found.unit) if found.unit else (100 / found.data.max(), "%")
     return [f"{scale * gap:.2f} {unit}" for gap in (found.differences.mean(), found.differences.max())]

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios
-from leeway.model.errors import InputError
-from leeway.model.network import read_secret
+from leeway.support.errors import InputError
+from leeway.support.network import read_secret
 
 Case = Annotated[
     Path, typer.Argument(metavar="CASE", help="A folder or zip with a CT, an RTSTRUCT and perhaps an RTPLAN.")

@@ -10,15 +10,16 @@ import typer
 from leeway.cli import exit_codes, options
 from leeway.cli.console import print_line, print_warnings, start_logging
 from leeway.cli.progress import progress_display
-from leeway.model.about import DISCLAIMER
-from leeway.model.choices import DEFAULT_PROTOCOL, DensityOverrides, Method, Picks, Scenarios
-from leeway.model.errors import InputError
-from leeway.model.network import TlsFiles
+from leeway.model.choices import DEFAULT_PROTOCOL, DensityOverrides, Method, Scenarios
+from leeway.support.about import DISCLAIMER
+from leeway.support.errors import InputError
+from leeway.support.network import TlsFiles
+from leeway.support.picks import Picks
 from leeway.workflows import api
 
 if TYPE_CHECKING:
-    from leeway.model.result import Result
     from leeway.report.cohort import Row
+    from leeway.results.schema import Result
 
 
 def plan(

@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.live import Live
 
 from leeway.cli.console import console, plain
-from leeway.model.progress import Progress, Watcher
+from leeway.support.progress import Progress, Watcher
 
 _CHECKED_BY = 0.7
 

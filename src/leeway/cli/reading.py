@@ -9,8 +9,9 @@ import typer
 from leeway.cli import options
 from leeway.cli.console import print_line, print_warnings
 from leeway.cli.listings import print_inspection, print_metrics
-from leeway.model.choices import DEFAULT_BIN_GY, DEFAULT_METRICS, DEFAULT_PROTOCOL, Picks
-from leeway.model.errors import InputError
+from leeway.model.choices import DEFAULT_BIN_GY, DEFAULT_METRICS, DEFAULT_PROTOCOL
+from leeway.support.errors import InputError
+from leeway.support.picks import Picks
 from leeway.workflows import api
 
 
@@ -60,8 +61,8 @@ def protocol(
     """Write a commented protocol file to start from."""
     picks = Picks() if case is None else Picks.of(case, None, structures, None)
     chosen = api.plan_options(None, protocol, options.roles_of(roi), None, None, picks=picks)
-    from leeway.workflows.output import output_file
-    from leeway.workflows.template import write_template
+    from leeway.results.output import output_file
+    from leeway.workflows.protocol import write_template
 
     with output_file(out, overwrite) as draft:
         open_points = write_template(case, chosen, draft)

@@ -10,7 +10,7 @@ import typer
 
 from leeway.cli import options
 from leeway.cli.console import print_line, print_warnings, start_logging
-from leeway.model.network import LOOPBACK, TlsFiles
+from leeway.support.network import LOOPBACK, TlsFiles
 
 _log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from rich.text import Text
 
 from leeway.cli.console import plain, print_line, print_table, print_warnings
-from leeway.model import wording
 from leeway.model.choices import Method
-from leeway.model.result import REPORT_FILE, Comparison, GoalRecord, Result
-from leeway.model.wording import goal_value, leeways, millimetres, percent
+from leeway.results import wording
+from leeway.results.schema import REPORT_FILE, Comparison, GoalRecord, Result
+from leeway.results.wording import goal_value, leeways, millimetres, percent
 
 
 def print_summary(result: Result, out: Path) -> None:

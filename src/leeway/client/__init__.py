@@ -4,6 +4,6 @@ The names exported here are public; every submodule is internal.
 """
 
 from leeway.client.client import Client
-from leeway.model.errors import ServiceError
+from leeway.support.errors import ServiceError
 
 __all__ = ["Client", "ServiceError"]

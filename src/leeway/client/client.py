@@ -16,24 +16,23 @@ from leeway.client.link import Link, SpentRequestError
 from leeway.client.transfer import case_files, fetch_files, send_files
 from leeway.model.choices import (
     DEFAULT_PROTOCOL,
-    AnyPath,
     Axes,
     DensityOverrides,
     Method,
     Modality,
-    Picks,
     Scenarios,
     checked_fractions,
     choice,
 )
-from leeway.model.errors import InputError, ServiceError
-from leeway.model.progress import Progress, Watcher
-from leeway.model.result import Result
-from leeway.model.toml_file import read_settings_file
+from leeway.results.output import output_folder
+from leeway.results.schema import Result
+from leeway.support.errors import InputError, ServiceError
+from leeway.support.picks import AnyPath, Picks
+from leeway.support.progress import Progress, Watcher
+from leeway.support.toml_file import read_settings_file
 from leeway.v1 import job_pb2
 from leeway.v1 import service_pb2 as wire
 from leeway.v1.enums import to_message
-from leeway.workflows.output import output_folder
 
 _log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from leeway.client.link import Link
-from leeway.model.errors import ServiceError
+from leeway.support.errors import ServiceError
 
 _PATIENCE_S = 3.0
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import grpc
 from grpc import StatusCode
 
-from leeway.model.errors import InputError, ServiceError
-from leeway.model.network import (
+from leeway.support.errors import InputError, ServiceError
+from leeway.support.network import (
     TlsFiles,
     distrust_in_words,
     handshake_fault,

@@ -8,11 +8,11 @@ from itertools import islice
 from pathlib import Path
 
 from leeway.client.link import Link
-from leeway.model.errors import InputError, ServiceError
-from leeway.model.folders import first_bytes, is_plain_relative, label_of, may_be_dicom, sha256_of, walk, write_zip
-from leeway.model.limits import FILES
-from leeway.model.network import MESSAGE_BYTES
-from leeway.model.result import RESULT_FILE
+from leeway.results.schema import RESULT_FILE
+from leeway.support.errors import InputError, ServiceError
+from leeway.support.folders import first_bytes, is_plain_relative, label_of, may_be_dicom, sha256_of, walk, write_zip
+from leeway.support.limits import FILES
+from leeway.support.network import MESSAGE_BYTES
 from leeway.v1 import service_pb2 as wire
 from leeway.v1.job_pb2 import Job, ResultFile
 

@@ -14,8 +14,8 @@ from dask.system import cpu_count
 from distributed import Client, LocalCluster, Security, Status
 
 from leeway.cluster.keys import throwaway_security
-from leeway.model.errors import InputError
-from leeway.model.network import LOOPBACK, TlsFiles, is_loopback, split_address
+from leeway.support.errors import InputError
+from leeway.support.network import LOOPBACK, TlsFiles, is_loopback, split_address
 
 _CORES_PER_WORKER = 2
 _CONNECT_TIMEOUT_S, _ROLL_CALL_S = 10, 2

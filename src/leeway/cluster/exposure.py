@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from distributed import Client
 
-from leeway.model.network import is_loopback, join_address
+from leeway.support.network import is_loopback, join_address
 
 _log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from leeway.cluster.messages import Cause, Failure
-from leeway.model.errors import InputError
-from leeway.model.folders import is_disk_full
-from leeway.model.progress import Progress
+from leeway.support.errors import InputError
+from leeway.support.folders import is_disk_full
+from leeway.support.progress import Progress
 
 CASE_FILE, RESULTS_FOLDER = "case.zip", "results"
 _REPORT_EVERY_S = 0.2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 
-from leeway.model.progress import Watcher
+from leeway.support.progress import Watcher
 
 # Reads the case (a zip), writes its results into the folder, and reports to the watcher.
 Work = Callable[[Path, Path, Watcher], object]

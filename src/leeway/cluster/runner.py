@@ -19,10 +19,10 @@ from leeway.cluster.connection import ClusterSettings, connector
 from leeway.cluster.exposure import ExposureWatch
 from leeway.cluster.messages import PIECE_BYTES, Answer, Cause, Failure, Order, Work
 from leeway.cluster.task import carry_out
-from leeway.model.about import VERSION
-from leeway.model.errors import ServiceError
-from leeway.model.folders import is_disk_full, is_plain_relative, sync
-from leeway.model.progress import Progress, Watcher
+from leeway.support.about import VERSION
+from leeway.support.errors import ServiceError
+from leeway.support.folders import is_disk_full, is_plain_relative, sync
+from leeway.support.progress import Progress, Watcher
 
 _log = logging.getLogger(__name__)
 

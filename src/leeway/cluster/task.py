@@ -19,9 +19,9 @@ from distributed.comm import get_address_host
 
 from leeway.cluster.job_process import CASE_FILE, RESULTS_FOLDER, failure_of, read_into, send
 from leeway.cluster.messages import Answer, Cause, Failure, Order
-from leeway.model.about import VERSION
-from leeway.model.folders import label_of, walk
-from leeway.model.progress import Progress
+from leeway.support.about import VERSION
+from leeway.support.folders import label_of, walk
+from leeway.support.progress import Progress
 
 _POLL_S = 0.1
 _STOPPED = Failure(Cause.INTERNAL, "The job was stopped.")

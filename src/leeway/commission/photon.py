@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 from scipy.special import ndtr
 
+from leeway.commission.curves import CurveComparison
 from leeway.commission.photon_checks import comparisons
 from leeway.commission.photon_data import (
     REFERENCE_DEPTH_MM,
@@ -20,12 +21,11 @@ from leeway.commission.photon_data import (
     Profile,
 )
 from leeway.commission.tank import depth_dose_like, in_tank, profile_like, square_field
-from leeway.dose.collapsed_cone import CELL_MM
 from leeway.dose.fields import fields_of
+from leeway.dose.final.collapsed_cone import CELL_MM
 from leeway.machines.photon import Collimators, Cones, Curve, Head, Kernel, PhotonMachine, Spectrum
-from leeway.model.arrays import Floats
-from leeway.model.comparison import Comparison
-from leeway.model.threads import side_by_side
+from leeway.support.arrays import Floats
+from leeway.support.threads import side_by_side
 
 SAD_MM = 1000.0
 KERNELS = tomllib.loads((Path(__file__).parent / "point_kernels.toml").read_text(encoding="utf-8"))
@@ -61,7 +61,7 @@ class Linac:
     collimators: Collimators
 
 
-def commission_photon(data: PhotonData, linac: Linac) -> tuple[PhotonMachine, list[Comparison]]:
+def commission_photon(data: PhotonData, linac: Linac) -> tuple[PhotonMachine, list[CurveComparison]]:
     chosen = {min(data.depth_doses, key=lambda scan: abs(scan.side_mm - side)) for side in _FITTED_SIDES_MM}
     depth_doses = [scan for scan in data.depth_doses if scan in chosen]
     profiles = sorted(data.profiles, key=lambda scan: abs(scan.side_mm - 100) + abs(scan.depth_mm - 100))[:4]

@@ -5,18 +5,20 @@ from typing import TypeVar
 
 import numpy as np
 
+from leeway.commission.curves import CurveComparison
 from leeway.commission.photon_data import DepthDose, PhotonData, Profile
 from leeway.commission.tank import depth_dose_like, profile_like
 from leeway.machines.photon import Curve, PhotonMachine
-from leeway.model.comparison import Comparison
 
 _MOST_CHECKED = 3  # of each kind of scan
 Scan = TypeVar("Scan", bound=DepthDose | Profile)
 
 
-def comparisons(machine: PhotonMachine, data: PhotonData, fitted: Collection[DepthDose | Profile]) -> list[Comparison]:
+def comparisons(
+    machine: PhotonMachine, data: PhotonData, fitted: Collection[DepthDose | Profile]
+) -> list[CurveComparison]:
     found = [
-        Comparison(
+        CurveComparison(
             "Depth dose, relative to 10 cm",
             "Depth (mm)",
             f"{scan.side_mm / 10:g} cm",
@@ -31,7 +33,9 @@ def comparisons(machine: PhotonMachine, data: PhotonData, fitted: Collection[Dep
         for scan in _shown(scans, fitted):
             label = f"{scan.side_mm / 10:g} cm, {scan.depth_mm / 10:g} cm deep {scan.axis[:12]}".strip()
             model = profile_like(machine, scan)
-            found.append(Comparison(title, "Position (mm)", label, scan.position_mm, scan.dose, model, scan in fitted))
+            found.append(
+                CurveComparison(title, "Position (mm)", label, scan.position_mm, scan.dose, model, scan in fitted)
+            )
     return [*found, outputs_left_out(machine.output, data.outputs)]
 
 
@@ -42,11 +46,11 @@ def _shown(scans: Sequence[Scan], fitted: Collection[DepthDose | Profile]) -> li
     return [*(scan for scan in scans if scan in fitted), *(others[index] for index in chosen)]
 
 
-def outputs_left_out(correction: Curve, outputs: dict[float, float]) -> Comparison:
+def outputs_left_out(correction: Curve, outputs: dict[float, float]) -> CurveComparison:
     """The correction matches every output factor exactly, so each is compared with what the others would give."""
     sides_mm, measured = np.array(sorted(outputs.items())).T
     factors, model = correction(sides_mm), np.full(len(sides_mm), np.nan)
     for index in range(1, len(sides_mm) - 1):
         without = Curve(mm=tuple(np.delete(sides_mm, index)), factor=tuple(np.delete(factors, index)))
         model[index] = measured[index] * without(sides_mm[index]) / factors[index]
-    return Comparison("Output factors, each left out", "Field side (mm)", "", sides_mm, measured, model)
+    return CurveComparison("Output factors, each left out", "Field side (mm)", "", sides_mm, measured, model)

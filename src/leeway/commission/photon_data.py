@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from leeway.model.arrays import Floats
-from leeway.model.csv_file import CsvTable, read_csv
-from leeway.model.errors import InputError
+from leeway.support.arrays import Floats
+from leeway.support.csv_file import CsvTable, read_csv
+from leeway.support.errors import InputError
 
 REFERENCE_SIDE_MM, REFERENCE_DEPTH_MM, REFERENCE_SSD_MM = 100.0, 100.0, 900.0
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from leeway.commission.curves import CurveComparison
 from leeway.machines.proton import Source
-from leeway.model.arrays import Floats
-from leeway.model.comparison import Comparison
-from leeway.model.csv_file import CsvTable
-from leeway.model.errors import InputError
+from leeway.support.arrays import Floats
+from leeway.support.csv_file import CsvTable
+from leeway.support.errors import InputError
 
 IN_WATER = tomllib.loads((Path(__file__).parent / "proton_water.toml").read_text(encoding="utf-8"))
 _LOG_RANGE = np.polynomial.Polynomial(IN_WATER.pop("log_range"))
@@ -89,7 +89,7 @@ def _column(table: CsvTable, heading: str, low: float, high: float) -> Floats:
     return values
 
 
-def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[Comparison]:
+def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[CurveComparison]:
     """Each inner row against what the engines would interpolate without it. A typo or too wide a step shows in that."""
     energies_mev, found = np.array(source.energy_mev), []
     for column, title, label, unit, tolerance, share in _CHECKED:
@@ -100,7 +100,7 @@ def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[Co
             without = source.model_copy(update={"energy_mev": tuple(np.delete(energies_mev, row))})
             model[row] = without.at(tuple(np.delete(given, row)), energies_mev[row])
         heading = f"{title}{f' ({unit})' if unit else ''}, each left out"
-        found.append(Comparison(heading, "Energy (MeV)", label, energies_mev, given, model, unit=unit))
+        found.append(CurveComparison(heading, "Energy (MeV)", label, energies_mev, given, model, unit=unit))
         excess = np.nan_to_num(np.abs(model - given) / (tolerance + share * given))
         if excess.max() > 1:
             row = int(excess.argmax())

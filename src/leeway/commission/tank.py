@@ -5,13 +5,13 @@ from functools import cache
 import numpy as np
 
 from leeway.commission.photon_data import REFERENCE_DEPTH_MM, DepthDose, Profile
-from leeway.dose.collapsed_cone import CELL_MM, Media, field_dose_gy
 from leeway.dose.fields import fields_of
+from leeway.dose.final.collapsed_cone import CELL_MM, Media, field_dose_gy
 from leeway.machines.photon import PhotonMachine
-from leeway.model.arrays import Floats
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import PhotonBeam, Segment
+from leeway.support.arrays import Floats
 
 
 @cache

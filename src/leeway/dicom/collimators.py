@@ -11,7 +11,7 @@ from pydicom import Dataset
 
 from leeway.dicom.control_points import LARGEST_HALF_FIELD_MM
 from leeway.dicom.elements import DamageError, bounded, items, numbers, text
-from leeway.model.arrays import Floats, Ints
+from leeway.support.arrays import Floats, Ints
 
 # MLCX1 and MLCX2 are not in the standard. They are the two layers of Varian's Halcyon and Ethos.
 LEAF_TYPES = ("MLCX", "MLCX1", "MLCX2")

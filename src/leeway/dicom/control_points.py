@@ -6,7 +6,7 @@ import numpy as np
 from pydicom import Dataset
 
 from leeway.dicom.elements import bounded, numbers, optional_numbers
-from leeway.model.arrays import Floats
+from leeway.support.arrays import Floats
 
 ANGLES = ("GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle")
 POSE = (*ANGLES, "IsocenterPosition")

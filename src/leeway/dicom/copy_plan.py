@@ -15,12 +15,12 @@ from pydicom.datadict import dictionary_VR, keyword_for_tag
 from leeway.dicom.collimators import LEAF_TYPES, Device, declared_devices, positioned_devices
 from leeway.dicom.elements import items, number, optional_numbers, reading, text
 from leeway.dicom.fraction_scheme import beams_keyword, is_ion_plan, treatment_uses
-from leeway.dicom.header import Instance, Source, decimals, save
+from leeway.dicom.header import Instance, PatientStudy, decimals, save
 from leeway.dicom.plan_attributes import TABLE, InCopy
 from leeway.dicom.read_plan import tolerance_tables_of
 from leeway.dicom.write_plan import PLAN_CLASS, add_beams, research_plan
-from leeway.model.arrays import Vector
 from leeway.model.choices import Modality
+from leeway.support.arrays import Vector
 
 
 class OriginalPlan:
@@ -37,7 +37,7 @@ class OriginalPlan:
     def _modality(self) -> Modality:
         return Modality.PROTON if is_ion_plan(self._dataset) else Modality.PHOTON
 
-    def write_moved(self, shift_mm: Vector, label: str, instance: Instance, path: Path, source: Source) -> None:
+    def write_moved(self, shift_mm: Vector, label: str, instance: Instance, path: Path, source: PatientStudy) -> None:
         """`source` is the case that the dose was computed on."""
         original = self._dataset
         with reading(self._file_name):

@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from leeway.dicom.elements import DamageError, items, number, optional_number, reading, text
 from leeway.dicom.files import DicomFile
-from leeway.model import limits
+from leeway.support import limits
 
 # PS3.3 C.7.6.16. A later one wins over an earlier one, and a frame's own over the shared.
 _FUNCTIONAL_GROUPS = (

@@ -14,8 +14,8 @@ from pydicom.datadict import dictionary_VR
 from pydicom.errors import BytesLengthException, InvalidDicomError
 from pydicom.tag import BaseTag
 
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 FARTHEST_MM = 10_000.0
 

@@ -20,9 +20,9 @@ from leeway.dicom.elements import DAMAGE, DamageError, reading, text
 from leeway.dicom.sizes import Bounded, check_counts, check_items, inflated, stated_class
 from leeway.dicom.sop_classes import MULTI_FRAME_CT_CLASSES, Ignored, classify, is_standard
 from leeway.dicom.sop_classes import Kind as Kind
-from leeway.model import limits
-from leeway.model.errors import InputError
-from leeway.model.folders import (
+from leeway.support import limits
+from leeway.support.errors import InputError
+from leeway.support.folders import (
     DICOM_START_BYTES,
     has_dicom_preamble,
     is_zip,

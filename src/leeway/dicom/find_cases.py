@@ -7,8 +7,8 @@ from pathlib import Path
 
 from leeway.dicom.files import glance
 from leeway.dicom.sop_classes import Ignored, Kind
-from leeway.model.folders import is_zip, label_of, walk
-from leeway.model.result import RESULT_FILE
+from leeway.results.schema import RESULT_FILE
+from leeway.support.folders import is_zip, label_of, walk
 
 
 @dataclass

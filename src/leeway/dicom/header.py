@@ -10,8 +10,8 @@ from pydicom import Dataset, FileMetaDataset, config, uid
 from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import DataElement
 
-from leeway.model.about import VERSION
-from leeway.model.arrays import Floats
+from leeway.support.about import VERSION
+from leeway.support.arrays import Floats
 
 _IMPLEMENTATION_UID = uid.UID("2.25.218731409265314863352879034716420917563")
 # Type 1 and 2 attributes of the Patient, General Study and Frame of Reference modules; written even when empty.
@@ -26,7 +26,7 @@ _IF_GIVEN = (
 
 
 @dataclass(frozen=True)
-class Source:
+class PatientStudy:
     """The patient, study and frame that written files belong to, and the structure set that plans refer to.
 
     `tolerance_tables` are the input RTPLAN's, by number.
@@ -37,7 +37,7 @@ class Source:
     tolerance_tables: Mapping[float, Dataset] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, header: Dataset, structure_set_uid: str) -> "Source":
+    def of(cls, header: Dataset, structure_set_uid: str) -> "PatientStudy":
         attributes = {keyword: _as_text(header, keyword) for keyword in (*_ALWAYS, *_IF_GIVEN)}
         attributes["StudyInstanceUID"] = attributes["StudyInstanceUID"] or new_uid()
         if attributes["PatientIdentityRemoved"] == "YES" and not attributes["DeidentificationMethod"]:
@@ -115,7 +115,7 @@ class Instance:
         return self.created.strftime("%H%M%S")
 
 
-def new_dataset(source: Source, sop_class: str, modality: str, instance: Instance) -> Dataset:
+def new_dataset(source: PatientStudy, sop_class: str, modality: str, instance: Instance) -> Dataset:
     dataset = item(
         SOPClassUID=sop_class,
         SOPInstanceUID=instance.uid,

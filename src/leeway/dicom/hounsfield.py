@@ -11,8 +11,8 @@ import numpy as np
 
 from leeway.dicom.ct_slices import CtSlice
 from leeway.dicom.elements import items, reading, text
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 LOWEST_REAL_HU = -1100.0
 _REMEDY = "Export the conventional CT, in HU."
@@ -33,6 +33,7 @@ _IMAGE_TYPES = {
     "MAT_SPECIFIC": "a map of one material",
     "MAT_FRACTIONAL": "a map of one material",
     "MAT_VALUE_BASED": "a map of materials",
+    "MAT_REMOVED": "CT numbers with a material removed",
     "MAT_MODIFIED": "modified CT numbers",
 }
 _DIRECT_DENSITY_KERNEL = re.compile(r"\bS[dm]\d\d")

@@ -11,9 +11,9 @@ from leeway.dicom.files import DicomFile, Inventory, Kind
 from leeway.dicom.read_ct import slice_positions_mm
 from leeway.dicom.read_plan import plan_links
 from leeway.dicom.read_structures import structure_links
-from leeway.model.arrays import Floats
-from leeway.model.choices import NO_PLAN, Picks
-from leeway.model.errors import InputError
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
+from leeway.support.picks import NO_PLAN, Picks
 
 _MOST_NAMES_LISTED = 8
 

@@ -5,7 +5,7 @@ import logging
 from pydicom.uid import UID
 from pynetdicom import AE
 
-from leeway.model.errors import InputError
+from leeway.support.errors import InputError
 
 _TIMEOUT_S = 60
 

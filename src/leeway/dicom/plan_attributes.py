@@ -96,7 +96,9 @@ def _couch_travel(points: list[Dataset], _: str) -> str | None:
                 table_top_mm[index:, axis] = position_mm
         if (given_mm := optional_numbers(point, "IsocenterPosition")) is not None:
             isocenter_mm[index:] = given_mm
-    travel_mm, followed_mm = (np.linalg.norm(mm - mm[0], axis=1) for mm in (table_top_mm, isocenter_mm))
+    # In every patient position, the table top's long axis is the patient's z.
+    (vertical, along, lateral), (x, y, z) = ((mm - mm[0]).T for mm in (table_top_mm, isocenter_mm))
+    travel_mm, followed_mm = np.abs([along, np.hypot(vertical, lateral)]), np.abs([z, np.hypot(x, y)])
     is_lost = travel_mm.max() > _STILL_MM and np.abs(travel_mm - followed_mm).max() > 2 * _STILL_MM
     return "a couch that travels during the beam" if is_lost else None
 

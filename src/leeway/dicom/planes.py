@@ -4,9 +4,9 @@ import numpy as np
 from pydicom import Dataset
 
 from leeway.dicom.elements import DamageError, bounded, numbers
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.grid import Grid, Volume
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 _FINEST_MM, _COARSEST_MM = 0.01, 50.0
 _DIRECTION_TOLERANCE = 5e-4  # a quarter of a millimetre across a 500 mm image

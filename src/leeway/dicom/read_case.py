@@ -7,7 +7,7 @@ from pathlib import Path
 from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.elements import reading
 from leeway.dicom.files import DicomFile, Inventory, Kind, scan
-from leeway.dicom.header import Source
+from leeway.dicom.header import PatientStudy
 from leeway.dicom.links import contents, ct_files_for, ct_slices_z_mm, frame_of, plan_file_in, structure_file_in
 from leeway.dicom.read_ct import patient_position_of, read_ct
 from leeway.dicom.read_dose import dose_links, read_dose
@@ -15,11 +15,11 @@ from leeway.dicom.read_plan import plan_links, read_plan, tolerance_tables
 from leeway.dicom.read_structures import read_structures, structure_links
 from leeway.dicom.sop_classes import is_standard
 from leeway.model.case import Case
-from leeway.model.choices import Picks
-from leeway.model.errors import InputError
 from leeway.model.grid import Volume
 from leeway.model.plan import Plan
 from leeway.model.structure import Structure
+from leeway.support.errors import InputError
+from leeway.support.picks import Picks
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,11 @@ class Treatment:
     plan: Plan
     plan_uid: str
     original: OriginalPlan
-    source: Source
+    source: PatientStudy
     doses: dict[str, tuple[Volume, bool]]
 
 
-def read_case(path: Path, warnings: list[str], picks: Picks = Picks()) -> tuple[Case, Source]:
+def read_case(path: Path, warnings: list[str], picks: Picks = Picks()) -> tuple[Case, PatientStudy]:
     """The case, and what files written for it must refer to."""
     with scan(path) as inventory:
         _check_has_ct(inventory, "Give a folder or zip with the CT.")
@@ -69,7 +69,7 @@ def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks =
             )
             ct_hu, plan = None, read_plan(plan_file, "HFS", warnings)
             with reading(structure_file.name):
-                source = Source.of(structure_file.header, structure_file.uid)
+                source = PatientStudy.of(structure_file.header, structure_file.uid)
             source = replace(source, attributes={**source.attributes, "FrameOfReferenceUID": frame})
         assert plan is not None
         if source.structure_set_uid not in plan_links(plan_file).structure_set_uids:
@@ -95,7 +95,9 @@ def _check_has_ct(inventory: Inventory, remedy: str) -> None:
         raise InputError(f'There is no CT in "{inventory.path}". {contents(inventory)} {remedy}')
 
 
-def _case(inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warnings: list[str]) -> tuple[Case, Source]:
+def _case(
+    inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warnings: list[str]
+) -> tuple[Case, PatientStudy]:
     structure_file = structure_file_in(inventory, plan_file, picks)
     ct_files = ct_files_for(structure_file, inventory, picks, warnings)
     ct_hu = read_ct(ct_files, warnings)
@@ -111,7 +113,7 @@ def _case(inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warni
     elif scanned_position not in (None, position):
         warnings.append(f"The patient was scanned {scanned_position} and is treated {position}, as the plan says.")
     with reading(ct_files[0].name):
-        source = Source.of(ct_files[0].header, structure_file.uid)
+        source = PatientStudy.of(ct_files[0].header, structure_file.uid)
     if plan_file is not None:
         source = replace(source, tolerance_tables=tolerance_tables(plan_file))
     return Case(ct_hu, position or "HFS", structures, plan), source

@@ -11,11 +11,11 @@ from leeway.dicom.elements import DamageError, bounded, number, numbers, optiona
 from leeway.dicom.files import DicomFile
 from leeway.dicom.hounsfield import LOWEST_REAL_HU, check_labels, check_values
 from leeway.dicom.planes import first_pixel_mm, plane_directions, stack_to_volume
-from leeway.model.arrays import Floats, Mask
 from leeway.model.case import PADDING_HU
-from leeway.model.errors import InputError
 from leeway.model.geometry import PATIENT_POSITIONS
 from leeway.model.grid import Volume
+from leeway.support.arrays import Floats, Mask
+from leeway.support.errors import InputError
 
 AIR_HU = -1000.0
 _LARGEST_RESCALE = 1e5

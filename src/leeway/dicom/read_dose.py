@@ -9,9 +9,9 @@ from pydicom import Dataset
 from leeway.dicom.elements import DamageError, bounded, items, number, numbers, optional_number, reading, text
 from leeway.dicom.files import DicomFile
 from leeway.dicom.planes import plane_directions, stack_to_volume
-from leeway.model import limits
-from leeway.model.errors import InputError
 from leeway.model.grid import Volume
+from leeway.support import limits
+from leeway.support.errors import InputError
 
 _SAME_POSITION_MM, _LARGEST_SCALING = 0.01, 1e4
 _WHOLE_PLAN = ("PLAN", "MULTI_PLAN")

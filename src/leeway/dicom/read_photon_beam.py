@@ -9,9 +9,9 @@ from leeway.dicom.collimators import Opening, collimation_of
 from leeway.dicom.control_points import ANGLES, STILL, State, changes
 from leeway.dicom.elements import DamageError, optional_number
 from leeway.dicom.rotations import turns_deg
-from leeway.model.arrays import Floats, vector
 from leeway.model.geometry import BeamGeometry
 from leeway.model.plan import Motion, PhotonBeam, Segment, open_between_mm
+from leeway.support.arrays import Floats, vector
 
 _LARGEST_ISOCENTER_STEP_MM = 50
 

@@ -15,11 +15,11 @@ from leeway.dicom.fraction_scheme import Use, beams_keyword, fractions_of, is_io
 from leeway.dicom.read_photon_beam import photon_beam
 from leeway.dicom.read_proton_beam import proton_beam
 from leeway.dicom.screen_plan import Finding, screen
-from leeway.model import limits
-from leeway.model.arrays import vector
 from leeway.model.choices import Modality
 from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
 from leeway.model.plan import Beam, Plan
+from leeway.support import limits
+from leeway.support.arrays import vector
 
 _METERSET_TOLERANCE = 0.005
 _LARGEST_METERSET = 1e16
@@ -43,6 +43,10 @@ def read_plan(file: DicomFile, default_position: str, warnings: list[str]) -> Pl
     with file.read() as dataset:
         is_ion, listed = is_ion_plan(dataset), items(dataset, beams_keyword(dataset))
         _check_size(file.name, listed)
+        if text(dataset, "RTPlanGeometry").upper() == "TREATMENT_DEVICE":
+            warnings.append(
+                f'"{file.name}" was not made on a patient (RTPlanGeometry). Check where its isocentre lies.'
+            )
         groups = items(dataset, "FractionGroupSequence")
         in_group = {id(group): list(screen("FractionGroupSequence", [group])) for group in groups}
         beams, noted = [], dict[str, list[str]]()

@@ -8,9 +8,9 @@ from pydicom import Dataset
 from leeway.anatomy.contours import DrawnRoi, structures_from
 from leeway.dicom.elements import FARTHEST_MM, DamageError, items, number, optional_number, optional_numbers, text
 from leeway.dicom.files import DicomFile
-from leeway.model import limits
-from leeway.model.arrays import Floats
 from leeway.model.structure import Structure
+from leeway.support import limits
+from leeway.support.arrays import Floats
 
 # Bethe's formula for protons of 150 MeV: ln(2 m c^2 beta^2 gamma^2 / eV) - beta^2; and ICRU 49's value for water.
 _BETHE_LOG, _WATER_EXCITATION_EV = 12.517, 75.0

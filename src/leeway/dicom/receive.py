@@ -24,9 +24,9 @@ from pynetdicom.transport import ThreadedAssociationServer
 
 from leeway.dicom.elements import reading, text
 from leeway.dicom.network import application_entity, class_in_words
-from leeway.model.errors import InputError
-from leeway.model.folders import sync
-from leeway.model.network import TlsFiles, is_loopback, join_address
+from leeway.support.errors import InputError
+from leeway.support.folders import sync
+from leeway.support.network import TlsFiles, is_loopback, join_address
 
 _log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from leeway.dicom.control_points import ANGLES, STILL, State, changes, wrapped
 from leeway.dicom.elements import text
-from leeway.model.arrays import Floats, Mask
+from leeway.support.arrays import Floats, Mask
 
 # For each of ANGLES: its name, the attribute with its direction, and the sign of a clockwise turn in IEC 61217.
 _AXES = (
@@ -25,6 +25,8 @@ def turns_deg(
     turned_deg = np.zeros((len(is_on), len(ANGLES)))
     is_dynamic = text(beam, "BeamType").upper() == "DYNAMIC"
     for axis, (angle, (name, keyword, clockwise)) in enumerate(zip(ANGLES, _AXES, strict=True)):
+        if unknown := {text(point, keyword).upper() for point in points} - {"CW", "CC", "NONE", ""}:
+            faults.append(f"a {name} with the unknown direction of rotation {min(unknown)[:16]}")
         ways = clockwise * np.array(list(_clockwise(points[:-1], keyword)))[is_on]
         shorter_deg = wrapped(np.diff([state[angle][0] for state in states]))[is_on]
         # Only a gantry between two control points is likely to be a full turn with the wrong BeamType.

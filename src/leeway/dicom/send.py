@@ -11,8 +11,8 @@ from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 
 from leeway.dicom.files import scan
 from leeway.dicom.network import application_entity, checked_title, class_in_words
-from leeway.model.errors import InputError, ServiceError
-from leeway.model.network import TlsFiles, distrust_in_words, handshake_fault, join_address, split_address
+from leeway.support.errors import InputError, ServiceError
+from leeway.support.network import TlsFiles, distrust_in_words, handshake_fault, join_address, split_address
 
 _REJECTED_FOR_NOW = 2  # the result "rejected-transient" of PS3.8 9.3.4
 

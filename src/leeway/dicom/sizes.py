@@ -9,7 +9,7 @@ from pydicom import Dataset, uid
 from pydicom.filereader import read_dataset, read_preamble
 
 from leeway.dicom.elements import DamageError, text
-from leeway.model import limits
+from leeway.support import limits
 
 _META_BYTES, _HEADER_BYTES, _CHUNK_BYTES = 2048, 8 * 1024**2, 16 * 1024**2
 _ITEM, _CONTROL_POINT_INDEX, _CONTOUR_DATA = (0xFFFE, 0xE000), (0x300A, 0x0112), (0x3006, 0x0050)

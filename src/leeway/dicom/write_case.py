@@ -9,7 +9,7 @@ from pydicom import Dataset, uid
 
 from leeway.dicom.header import (
     Instance,
-    Source,
+    PatientStudy,
     add_list,
     decimal,
     item,
@@ -29,7 +29,7 @@ _COLOURS = ((213, 94, 0), (230, 159, 0), (240, 228, 66), (86, 180, 233), (0, 114
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
 
 
-def write_case(case: Case, patient_id: str, folder: Path) -> Source:
+def write_case(case: Case, patient_id: str, folder: Path) -> PatientStudy:
     def instance(series: str, index: int = 0) -> Instance:
         return Instance(new_uid(patient_id, series, str(index)), new_uid(patient_id, series), series, _CREATED)
 
@@ -45,7 +45,7 @@ def write_case(case: Case, patient_id: str, folder: Path) -> Source:
         "FrameOfReferenceUID": new_uid(patient_id, "frame"),
     }
     structure_set = instance("Synthetic contours")
-    source = Source(attributes, structure_set.uid)
+    source = PatientStudy(attributes, structure_set.uid)
     slices = [instance("Synthetic CT", index) for index in range(len(case.ct_hu.values))]
     for index, image in enumerate(slices):
         save(_ct_slice(case, index, source, image), folder / f"CT{index + 1:03d}.dcm")
@@ -55,7 +55,7 @@ def write_case(case: Case, patient_id: str, folder: Path) -> Source:
     return source
 
 
-def _ct_slice(case: Case, index: int, source: Source, instance: Instance) -> Dataset:
+def _ct_slice(case: Case, index: int, source: PatientStudy, instance: Instance) -> Dataset:
     dataset = new_dataset(source, uid.CTImageStorage, "CT", instance)
     dataset.update(axial_image(case.ct_hu.grid, index, np.rint(case.ct_hu.values[index]) + _HU_OFFSET))
     dataset.update(
@@ -76,7 +76,7 @@ def _ct_slice(case: Case, index: int, source: Source, instance: Instance) -> Dat
     return dataset
 
 
-def _structure_set(case: Case, source: Source, instance: Instance, slices: Sequence[Instance]) -> Dataset:
+def _structure_set(case: Case, source: PatientStudy, instance: Instance, slices: Sequence[Instance]) -> Dataset:
     frame_uid = source.attributes["FrameOfReferenceUID"]
     images = [reference(uid.CTImageStorage, image.uid) for image in slices]
     study = reference(_STUDY_CLASS, source.attributes["StudyInstanceUID"])

@@ -6,11 +6,21 @@ import numpy as np
 from pydicom import Dataset, uid
 from pydicom.tag import Tag
 
-from leeway.dicom.header import Instance, Source, decimal, decimals, item, new_dataset, reference, save, short_text
+from leeway.dicom.header import (
+    Instance,
+    PatientStudy,
+    decimal,
+    decimals,
+    item,
+    new_dataset,
+    reference,
+    save,
+    short_text,
+)
 from leeway.dicom.write_plan import PLAN_CLASS
-from leeway.model.arrays import Floats
 from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume
+from leeway.support.arrays import Floats
 
 _LARGEST_PIXEL = 65535
 
@@ -19,7 +29,7 @@ def write_dose(
     dose_gy: Volume,
     modality: Modality,
     plan_uid: str,
-    source: Source,
+    source: PatientStudy,
     instance: Instance,
     path: Path,
     is_physical: bool = False,

@@ -8,7 +8,7 @@ from pydicom import Dataset, uid
 from leeway.dicom.elements import optional_number
 from leeway.dicom.header import (
     Instance,
-    Source,
+    PatientStudy,
     add_list,
     decimal,
     decimals,
@@ -18,14 +18,14 @@ from leeway.dicom.header import (
     save,
     short_text,
 )
-from leeway.model.about import DISCLAIMER
 from leeway.model.choices import Modality
 from leeway.model.plan import Beam, PhotonBeam, Plan, ProtonBeam, Segment
+from leeway.support.about import DISCLAIMER
 
 PLAN_CLASS = {Modality.PHOTON: uid.RTPlanStorage, Modality.PROTON: uid.RTIonPlanStorage}
 
 
-def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> None:
+def write_plan(plan: Plan, source: PatientStudy, instance: Instance, path: Path) -> None:
     dataset = research_plan(plan.modality, plan.label, source, instance)
     numbered = list(enumerate(plan.beams, start=1))
     group = item(
@@ -48,7 +48,7 @@ def write_plan(plan: Plan, source: Source, instance: Instance, path: Path) -> No
     save(dataset, path)
 
 
-def research_plan(modality: Modality, label: str, source: Source, instance: Instance) -> Dataset:
+def research_plan(modality: Modality, label: str, source: PatientStudy, instance: Instance) -> Dataset:
     """A plan with no beams yet, marked as Leeway's, for research, and unapproved."""
     dataset = new_dataset(source, PLAN_CLASS[modality], "RTPLAN", instance)
     dataset.update(
@@ -67,7 +67,7 @@ def research_plan(modality: Modality, label: str, source: Source, instance: Inst
     return dataset
 
 
-def add_beams(plan: Dataset, modality: Modality, beams: list[Dataset], source: Source) -> None:
+def add_beams(plan: Dataset, modality: Modality, beams: list[Dataset], source: PatientStudy) -> None:
     """With the tolerance tables that they refer to. A reference to one that is not at hand is removed."""
     prefix, tables = "" if modality is Modality.PHOTON else "Ion", {}
     for beam in beams:

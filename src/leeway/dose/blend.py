@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from leeway.model.arrays import Floats, Ints
-from leeway.model.kernels import kernel
+from leeway.support.arrays import Floats, Ints
+from leeway.support.kernels import kernel
 
 _LANES = 8
 _SINGLE, _PAIR, _LANE, _INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)

@@ -8,9 +8,9 @@ from math import ceil
 import numpy as np
 
 from leeway.machines.photon import Collimators, PhotonMachine, equivalent_square_mm
-from leeway.model.arrays import Floats, vector
 from leeway.model.geometry import BeamGeometry
 from leeway.model.plan import Motion, PhotonBeam, Segment, open_between_mm
+from leeway.support.arrays import Floats, vector
 
 CELL_MM = 1.0
 ARC_STEP_DEG = 4.0

@@ -4,9 +4,9 @@ import numpy as np
 from numba import prange
 
 from leeway.dose.blend import Cells, add_blends
-from leeway.model.arrays import Floats
 from leeway.model.grid import Volume
-from leeway.model.kernels import inline_kernel, kernel, parallel_kernel
+from leeway.support.arrays import Floats
+from leeway.support.kernels import inline_kernel, kernel, parallel_kernel
 
 _BLOCK = 1024
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from leeway.machines.proton import ProtonMachine
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.plan import ProtonBeam, RangeShifter
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
 
 _ENERGY_SLACK_MEV = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Spots:
+class SpotLayer:
     """One layer over the whole course. A shifter is a water-equivalent thickness and a distance."""
 
     energy_mev: float
@@ -26,7 +26,7 @@ class Spots:
         return sum(thickness_mm for thickness_mm, _ in self.shifters_mm)
 
 
-def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[Spots]:
+def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[SpotLayer]:
     source, layers = machine.source, []
     lowest, highest = source.energy_mev[0], source.energy_mev[-1]
     for layer in beam.layers:
@@ -42,7 +42,9 @@ def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[
         shifters_mm = sorted((_placed(s, beam, machine) for s in layer.range_shifters), key=lambda shifter: -shifter[1])
         if layer.metersets.any():
             layers.append(
-                Spots(layer.energy_mev, layer.positions_mm, layer.metersets * fractions / per_mu, tuple(shifters_mm))
+                SpotLayer(
+                    layer.energy_mev, layer.positions_mm, layer.metersets * fractions / per_mu, tuple(shifters_mm)
+                )
             )
     return layers
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from leeway.dose.interpolate import add_values
-from leeway.model.arrays import Floats
-from leeway.model.errors import InputError
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import GRID_SPACING_MM, Volume
-from leeway.model.kernels import kernel
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
+from leeway.support.kernels import kernel
 
 LEAST_SOURCE_DISTANCE_MM = 100.0
 _RAYS_AT_ONCE = 8

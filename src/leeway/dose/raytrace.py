@@ -12,10 +12,10 @@ from scipy.ndimage import gaussian_filter
 
 from leeway.dose.interpolate import trilinear
 from leeway.dose.rays import seen_bounds_mm
-from leeway.model.arrays import Floats
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import GRID_SPACING_MM, Volume
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.support.arrays import Floats
+from leeway.support.kernels import kernel, parallel_kernel
 
 _STEP_MM = GRID_SPACING_MM
 _MIXING_SIGMAS = 3

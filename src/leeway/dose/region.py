@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Mask
 from leeway.model.grid import Grid, Volume
+from leeway.support.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 import radiomics
 import SimpleITK
 
-from leeway.model.arrays import Floats, Ints, Mask
 from leeway.model.grid import Volume
+from leeway.support.arrays import Floats, Ints, Mask
 
 # Shape does not depend on the dose.
 FAMILIES = ("firstorder", "glcm", "glrlm", "glszm", "gldm", "ngtdm")

@@ -12,9 +12,9 @@ from leeway.anatomy.solid import Solid, every_fifth_column
 from leeway.anatomy.voxels import wall_points_mm
 from leeway.dose.interpolate import values_at
 from leeway.evaluate.ramps import BINS, Columns, sum_ramps
-from leeway.model.arrays import Floats
 from leeway.model.goal import Metric, Statistic
 from leeway.model.grid import Grid, Volume
+from leeway.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,99 +1,109 @@
-"""The final dose at any shift, estimated in a fraction of a millisecond.
+"""The final dose in any scenario, estimated in a fraction of a millisecond.
 
-It is the fast dose plus a correction: final minus fast, computed at a few shifts (the anchors) and interpolated between
-them. At an anchor the estimate is the final dose itself.
+It is the fast dose plus a correction: final minus fast, computed in a few scenarios (the anchors) and interpolated
+between their shifts. At an anchor the estimate is the final dose itself.
 """
 
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from leeway.dose.fast import FastDose, trace
-from leeway.dose.final import FinalDose, Wanted
-from leeway.evaluate.goals import Judge
-from leeway.model.arrays import Floats, Vector
+from leeway.dose.fast.dose import FastDose, trace
+from leeway.dose.fast.lookup import Points
+from leeway.dose.final.dose import DoseRequest, FinalDose
+from leeway.evaluate.goals import GoalEvaluator
 from leeway.model.grid import Volume
-from leeway.model.uncertainty import NO_SHIFT
+from leeway.model.scenario import NOMINAL, Scenario, ScenarioBatch
+from leeway.support.arrays import Floats
 
 _TREND_MM = 1.0
 
 
 class Corrections:
-    """Radial basis functions |r| with a linear trend. Along a line of anchors, that is linear interpolation."""
+    """Named arrays at the anchors, interpolated among those with the same range error.
+
+    The radial basis functions are |r|, with a linear trend. Along a line of anchors, that is linear interpolation.
+    """
 
     def __init__(self) -> None:
-        self.by_shift: dict[Vector, dict[str, Floats]] = {}
+        self.anchors: dict[Scenario, Mapping[str, Floats]] = {}
+        self._fits: dict[tuple[str, float], tuple[Floats, Floats, Floats]] = {}
 
-    def add(self, shift_mm: Vector, by_name: dict[str, Floats]) -> None:
-        self.by_shift[shift_mm] = by_name
-        self._anchors_mm = np.array(list(self.by_shift))
-        system = np.pad(self._basis(self._anchors_mm), ((0, 1), (0, 0)), constant_values=1.0)
-        system[-1, -1] = 0
-        self._inverse = np.linalg.inv(system)[:, :-1]
-        self._stacked: dict[str, Floats] = {}
+    def add(self, scenario: Scenario, by_name: Mapping[str, Floats]) -> None:
+        self.anchors[scenario], self._fits = by_name, {}
 
-    def at(self, name: str, shifts_mm: Floats) -> Floats:
-        if name not in self._stacked:
-            self._stacked[name] = np.array([own[name] for own in self.by_shift.values()])
-        return (self._basis(shifts_mm) @ self._inverse).astype(np.float32) @ self._stacked[name]
+    def at(self, name: str, batch: ScenarioBatch) -> Floats:
+        if (key := (name, batch.range_error)) not in self._fits:
+            alike = [scenario for scenario in self.anchors if scenario.range_error == batch.range_error]
+            anchors_mm = np.array([scenario.shift_mm for scenario in alike])
+            system = np.pad(_basis(anchors_mm, anchors_mm), ((0, 1), (0, 0)), constant_values=1.0)
+            system[-1, -1] = 0
+            self._fits[key] = (
+                anchors_mm,
+                np.linalg.inv(system)[:, :-1],
+                np.array([self.anchors[s][name] for s in alike]),
+            )
+        anchors_mm, inverse, values = self._fits[key]
+        return (_basis(batch.shifts_mm, anchors_mm) @ inverse).astype(np.float32) @ values
 
-    def _basis(self, shifts_mm: Floats) -> Floats:
-        likeness = shifts_mm @ self._anchors_mm.T / _TREND_MM - cdist(shifts_mm, self._anchors_mm)
-        return np.column_stack([likeness, np.ones(len(shifts_mm))])
+
+def _basis(shifts_mm: Floats, anchors_mm: Floats) -> Floats:
+    likeness = shifts_mm @ anchors_mm.T / _TREND_MM - cdist(shifts_mm, anchors_mm)
+    return np.column_stack([likeness, np.ones(len(shifts_mm))])
 
 
 class Estimate:
-    """`fast` may be replaced as a plan changes. Shifted doses are known in the robust ROIs alone."""
+    """`fast` may be replaced as a plan changes. Under errors, the dose is known in the robust ROIs alone.
 
-    def __init__(self, judge: Judge, fast: FastDose) -> None:
-        self.fast, self._judge, region = fast, judge, judge.region
-        self.voxels = trace(judge.patient.medium, fast.beams, region.positions_mm, everywhere=True)
-        rows = (np.cumsum(region.mask) - 1).reshape(region.mask.shape)[region.grid.box_of(judge.near.grid)]
-        self._own_points = {role: self.voxels.picked(rows[own.mask]) for role, own in judge.surroundings.items()}
-        self._everywhere_gy: Floats | float = 0.0
-        self._corrections: dict[float, Corrections] = {}
+    `voxels` are those of the evaluator's region, traced for the beams of `fast`.
+    """
 
-    def calibrate(self, final: FinalDose, shifts_mm: Iterable[Vector], range_errors: Iterable[float] = (0.0,)) -> None:
+    def __init__(self, evaluator: GoalEvaluator, fast: FastDose, voxels: Points | None = None) -> None:
+        self.fast, self._evaluator, region = fast, evaluator, evaluator.region
+        self.voxels = voxels or trace(evaluator.patient.medium, fast.beams, region.positions_mm, everywhere=True)
+        rows = (np.cumsum(region.mask) - 1).reshape(region.mask.shape)[region.grid.box_of(evaluator.near.grid)]
+        self._near = {role: self.voxels.picked(rows[around.mask]) for role, around in evaluator.surroundings.items()}
+        self._nominal_correction_gy: Floats | float = 0.0
+        self.corrections = Corrections()
+
+    def calibrate(self, final: FinalDose, scenarios: Iterable[Scenario]) -> None:
         """Start afresh from the final dose of the plan that `fast` belongs to."""
-        region, errors = self._judge.region, product([NO_SHIFT, *shifts_mm], range_errors)
-        wanted = self._wanted(error for error in errors if error != (NO_SHIFT, 0.0))
-        nominal, *doses = final.each([Wanted(region), *wanted])
-        self._corrections = {}
-        self._everywhere_gy = nominal.values[region.mask] - self.fast.at(self.voxels, np.zeros(3))[0]
-        self.add(nominal, NO_SHIFT, 0.0)
-        for own, dose_gy in zip(wanted, doses, strict=True):
-            self.add(dose_gy, own.shift_mm, own.range_error)
+        region = self._evaluator.region
+        requests = [DoseRequest(self._evaluator.near, s) for s in dict.fromkeys(scenarios) if s != NOMINAL]
+        nominal_gy, *doses_gy = final.each([DoseRequest(region), *requests])
+        self.corrections = Corrections()
+        self._nominal_correction_gy = nominal_gy.values[region.mask] - self.fast.at(self.voxels, NOMINAL.batch)[0]
+        self.add(NOMINAL, nominal_gy)
+        for request, dose_gy in zip(requests, doses_gy, strict=True):
+            self.add(request.scenario, dose_gy)
 
-    def anchor(self, final: FinalDose, shifts_mm: Iterable[Vector], range_errors: Iterable[float] = (0.0,)) -> bool:
-        """Make the estimate exact at these shifts too. False if it was."""
-        known = {(shift_mm, off) for off, own in self._corrections.items() for shift_mm in own.by_shift}
-        wanted = self._wanted(error for error in product(shifts_mm, range_errors) if error not in known)
-        for own, dose_gy in zip(wanted, list(final.each(wanted)), strict=True):
-            self.add(dose_gy, own.shift_mm, own.range_error)
-        return bool(wanted)
+    def anchor(self, final: FinalDose, scenarios: Iterable[Scenario]) -> bool:
+        """Make the estimate exact in these scenarios too. False if it was."""
+        new = [scenario for scenario in dict.fromkeys(scenarios) if scenario not in self.corrections.anchors]
+        for scenario, dose_gy in zip(
+            new, list(final.each([DoseRequest(self._evaluator.near, s) for s in new])), strict=True
+        ):
+            self.add(scenario, dose_gy)
+        return bool(new)
 
-    def _wanted(self, errors: Iterable[tuple[Vector, float]]) -> list[Wanted]:
-        return [Wanted(self._judge.near, *error) for error in dict.fromkeys(errors)]
-
-    def add(self, final_gy: Volume, shift_mm: Vector, range_error: float) -> None:
-        near_gy = final_gy.values[final_gy.grid.box_of(self._judge.near.grid)]
+    def add(self, scenario: Scenario, final_gy: Volume) -> None:
+        near_gy = final_gy.values[final_gy.grid.box_of(self._evaluator.near.grid)]
         by_role_gy = {
-            role: near_gy[own.mask] - self.fast.at(self._own_points[role], np.array(shift_mm), range_error)[0]
-            for role, own in self._judge.surroundings.items()
+            role: near_gy[around.mask] - self.fast.at(self._near[role], scenario.batch)[0]
+            for role, around in self._evaluator.surroundings.items()
         }
-        self._corrections.setdefault(range_error, Corrections()).add(shift_mm, by_role_gy)
+        self.corrections.add(scenario, by_role_gy)
 
     def nominal(self) -> Volume:
-        return self._judge.region.filled(self.fast.at(self.voxels, np.zeros(3))[0] + self._everywhere_gy)
+        return self._evaluator.region.filled(self.fast.at(self.voxels, NOMINAL.batch)[0] + self._nominal_correction_gy)
 
-    def doses_gy(self, role: str, shifts_mm: Floats, range_error: float = 0.0) -> Floats:
-        """Shape (shift, voxel of the role's surroundings)."""
-        doses_gy = self.fast.at(self._own_points[role], shifts_mm, range_error)
-        if self._corrections:
-            doses_gy += self._corrections[range_error].at(role, shifts_mm)
+    def doses_gy(self, role: str, batch: ScenarioBatch) -> Floats:
+        """Shape (scenario, voxel of the role's surroundings)."""
+        doses_gy = self.fast.at(self._near[role], batch)
+        if self.corrections.anchors:
+            doses_gy += self.corrections.at(role, batch)
         return doses_gy
 
-    def shifted(self, role: str, shift_mm: Vector | Floats, range_error: float = 0.0) -> Volume:
-        return self._judge.surroundings[role].filled(self.doses_gy(role, np.array([shift_mm]), range_error)[0])
+    def dose(self, role: str, scenario: Scenario) -> Volume:
+        return self._evaluator.surroundings[role].filled(self.doses_gy(role, scenario.batch)[0])

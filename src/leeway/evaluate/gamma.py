@@ -4,9 +4,9 @@ import numpy as np
 from numba import prange
 
 from leeway.dose.interpolate import trilinear
-from leeway.model.arrays import Floats
 from leeway.model.grid import Volume
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.support.arrays import Floats
+from leeway.support.kernels import kernel, parallel_kernel
 
 _STEPS_PER_DISTANCE = 10
 LARGEST_GAMMA = 1.1

@@ -26,7 +26,7 @@ class Verdict:
     is_met: bool
 
 
-class Judge:
+class GoalEvaluator:
     """`surroundings` are the voxels that each robust ROI reads, and `near` is their union. They share a grid.
 
     A dose lies on that grid or on the region's.

@@ -15,11 +15,12 @@ from leeway.anatomy.voxels import VOXEL_CC
 from leeway.dose.interpolate import values_at
 from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.estimate import Corrections, Estimate
-from leeway.evaluate.goals import Judge
-from leeway.evaluate.points import candidates_of, doses_at_volume, interpolation, scattered, tail_of, thinned
-from leeway.model.arrays import Floats, Ints, Vector
+from leeway.evaluate.goals import GoalEvaluator
+from leeway.evaluate.points import doses_at_volume, interpolation, roi_points, scattered, tail_of, thinned
 from leeway.model.goal import Goal, Statistic
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
+from leeway.model.scenario import Scenario, ScenarioBatch
+from leeway.support.arrays import Floats, Ints
 
 _WITHIN_REACH_SHARE = 0.85  # of a goal's level; a shift also changes the dose that it moves
 _POINTS_PER_TAIL, _LEAST_POINTS, _MOST_POINTS = 400, 4000, 150_000
@@ -49,40 +50,41 @@ class _Reading:
 class NominalGoals:
     """It needs an anchor under each range error before it gives values."""
 
-    def __init__(self, judge: Judge, estimate: Estimate, nominal_gy: Volume, reach_mm: float) -> None:
-        rois = [roi for roi in judge.patient.rois.values() if roi.role.goals and not roi.role.is_robust]
-        self.goals, self.region = [(roi.role.name, goal) for roi in rois for goal in roi.role.goals], judge.region
+    most_improvements = 1  # its final doses cover the whole patient, and a second round gained nothing on pelvises
+
+    def __init__(self, evaluator: GoalEvaluator, estimate: Estimate, nominal_gy: Volume, reach_mm: float) -> None:
+        rois = [roi for roi in evaluator.patient.rois.values() if roi.role.goals and not roi.role.is_robust]
+        self.goals, self.region = [(roi.role.name, goal) for roi in rois for goal in roi.role.goals], evaluator.region
         side = 2 * int(np.ceil(reach_mm / GRID_SPACING_MM)) + 1
         nearby_gy = Volume(nominal_gy.grid, maximum_filter(nominal_gy.values, side))
         self._fast, self._readings, positions_mm = estimate.fast, list[_Reading](), np.empty((3, 0))
         for roi in rois:
             for goal in roi.role.goals:
-                all_mm, volumes_cc = _points_for(goal, roi, judge.region.grid)
+                all_mm, volumes_cc = _points_for(goal, roi, evaluator.region.grid)
                 doses_gy = values_at(nominal_gy, all_mm), values_at(nearby_gy, all_mm)
                 rows, stand_for_cc = _deciding(goal, volumes_cc, *doses_gy)
                 first = positions_mm.shape[1]
                 self._readings.append(_Reading(goal, slice(first, first + len(rows)), stand_for_cc, volumes_cc.sum()))
                 positions_mm = np.hstack([positions_mm, all_mm[:, rows]])
-        weights = interpolation(judge.region, positions_mm)
+        weights = interpolation(evaluator.region, positions_mm)
         self._rows = np.unique(weights.indices)
         self._voxels, self._weights = estimate.voxels.picked(self._rows), weights[:, self._rows]
-        self._corrections: dict[float, Corrections] = {}
+        self._corrections = Corrections()
 
-    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
+    def add(self, scenario: Scenario, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
         final_gy = dose_gy.values[self.region.mask][self._rows]
         exact = np.array([dvhs[role].value(goal.metric) for role, goal in self.goals])
-        self._corrections.setdefault(range_error, Corrections()).add(
-            shift_mm,
+        self._corrections.add(
+            scenario,
             {
-                "dose": final_gy - self._fast.at(self._voxels, np.array(shift_mm), range_error)[0],
+                "dose": final_gy - self._fast.at(self._voxels, scenario.batch)[0],
                 "value": (exact - self._read(final_gy[None])[0]).astype(np.float32),
             },
         )
 
-    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
-        corrections = self._corrections[range_error]
-        doses_gy = self._fast.at(self._voxels, shifts_mm, range_error) + corrections.at("dose", shifts_mm)
-        return self._read(doses_gy) + corrections.at("value", shifts_mm)
+    def values(self, batch: ScenarioBatch) -> Floats:
+        doses_gy = self._fast.at(self._voxels, batch) + self._corrections.at("dose", batch)
+        return self._read(doses_gy) + self._corrections.at("value", batch)
 
     def _read(self, doses_gy: Floats) -> Floats:
         """From the doses (shift, voxel)."""
@@ -92,10 +94,10 @@ class NominalGoals:
 
 def _points_for(goal: Goal, roi: Roi, grid: Grid) -> tuple[Floats, Floats]:
     """A small ROI has too few voxels for a volume: whole rows of them would cross a field's edge at once."""
-    is_small = roi.solid.volume_cc < 2 * _LEAST_POINTS * VOXEL_CC
-    if is_small and not _is_extreme(goal, roi.solid.volume_cc):
+    is_extreme = _is_extreme(goal, roi.solid.volume_cc)
+    if roi.solid.volume_cc < 2 * _LEAST_POINTS * VOXEL_CC and not is_extreme:
         return scattered(roi.solid, 2 * _LEAST_POINTS)
-    return candidates_of(roi, grid)
+    return roi_points(roi, grid, with_surface=is_extreme)
 
 
 def _is_extreme(goal: Goal, roi_cc: float) -> bool:

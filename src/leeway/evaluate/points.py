@@ -8,24 +8,23 @@ from leeway.anatomy.patient import Roi
 from leeway.anatomy.solid import Solid
 from leeway.anatomy.voxels import LARGEST_WITH_SURFACE_CC, VOXEL_CC, pieces_of, surface_points_mm
 from leeway.dose.region import Region
-from leeway.model.arrays import Floats, Ints
 from leeway.model.goal import Metric, Statistic
 from leeway.model.grid import Grid
-from leeway.model.kernels import parallel_kernel
+from leeway.support.arrays import Floats, Ints
+from leeway.support.kernels import parallel_kernel
 
 _SURFACE_SPACING_MM, _MOST_SURFACE_POINTS = 1.0, 15000
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 _BINS = 1024
 
 
-def candidates_of(roi: Roi, grid: Grid) -> tuple[Floats, Floats]:
+def roi_points(roi: Roi, grid: Grid, with_surface: bool) -> tuple[Floats, Floats]:
     """Positions (3, n), and the volumes of the first of them.
 
     Only extremes need the surface, and a huge ROI, such as the body, has them inside.
     """
     pieces, volume_cc = pieces_of(roi.solid, grid), roi.solid.volume_cc
-    metrics = [goal.as_dose_goal().metric for goal in roi.role.goals]
-    if volume_cc > LARGEST_WITH_SURFACE_CC or all(tail_of(m, volume_cc) for m in metrics):
+    if volume_cc > LARGEST_WITH_SURFACE_CC or not with_surface:
         return pieces.centres_mm.T, pieces.volumes_cc
     spacing_mm = _SURFACE_SPACING_MM * (1.0 if roi.role.is_robust else 1.5)
     spacing_mm = max(spacing_mm, np.sqrt(6 * (1000 * volume_cc) ** (2 / 3) / _MOST_SURFACE_POINTS))
@@ -65,6 +64,16 @@ def interpolation(region: Region, positions_mm: Floats) -> csr_array:
     matrix.data[matrix.data < 1e-5] = 0  # a point at a voxel's centre reads that voxel alone
     matrix.eliminate_zeros()
     return matrix
+
+
+def drawn(importance: Floats, count: int) -> tuple[Ints, Floats]:
+    """About `count` rows, evenly spread, and the chance that each had: in proportion to its importance, up to one."""
+    chances = np.minimum(importance * count / importance.sum(), 1)
+    for _ in range(4):
+        chances = np.minimum(chances * count / chances.sum(), 1)
+    passed = np.searchsorted(evenly(count) * count, np.cumsum(np.where(chances < 1, chances, 0)))
+    rows = np.flatnonzero((np.diff(passed, prepend=0) > 0) | (chances == 1))
+    return rows, chances[rows]
 
 
 def thinned(rows: Ints, most: int) -> Ints:

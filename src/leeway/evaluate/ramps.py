@@ -10,8 +10,8 @@ import numpy as np
 from numba import prange
 
 from leeway.dose.interpolate import mix
-from leeway.model.arrays import Floats, Ints
-from leeway.model.kernels import kernel, parallel_kernel
+from leeway.support.arrays import Floats, Ints
+from leeway.support.kernels import kernel, parallel_kernel
 
 BINS = 4096
 _STEPS_PER_BIN = 512

@@ -2,29 +2,29 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from leeway.dose.final import FinalDose, Wanted
+from leeway.dose.final.dose import DoseRequest, FinalDose
 from leeway.dose.region import Region
 from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.estimate import Estimate
-from leeway.evaluate.goals import Judge
-from leeway.evaluate.probability import draw_shifts_mm
-from leeway.model.arrays import Floats, Ints, Mask, Vector, vector
+from leeway.evaluate.goals import GoalEvaluator
 from leeway.model.goal import RoleGoal, Tolerance
 from leeway.model.grid import Volume
-from leeway.model.uncertainty import SetupError
+from leeway.model.scenario import Scenario, ScenarioBatch
+from leeway.model.setup_error import SetupError
+from leeway.support.arrays import Floats, Ints, Mask
+from leeway.uncertainty.probability import draw_shifts_mm
 
 SAMPLES = 500
 _SEED = 20150610
 CHECKED_SHIFTS = 4
-_MOST_IMPROVEMENTS = 2
-_SHARE_AT_STAKE = 0.01  # a third of the sample's own error
+_SHARE_AT_STAKE = 0.04  # the half-width of the sample's own interval
+_GROSS_ERROR = 2.0  # tolerances; so large an error matters wherever it could change a verdict
 
 
 class GoalEstimate(Protocol):
@@ -32,30 +32,33 @@ class GoalEstimate(Protocol):
 
     goals: list[RoleGoal]
     region: Region
+    most_improvements: int
 
-    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
-        """Shape (shift, goal)."""
+    def values(self, batch: ScenarioBatch) -> Floats:
+        """Shape (scenario, goal)."""
 
-    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None: ...
+    def add(self, scenario: Scenario, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None: ...
 
 
 class RobustGoals:
     """The robust roles' goals, from the DVHs of the estimated dose."""
 
-    def __init__(self, judge: Judge, estimate: Estimate) -> None:
-        self._judge, self._estimate, self.region = judge, estimate, judge.near
-        self.goals = [(roi.role.name, goal) for roi in judge.patient.robust for goal in roi.role.goals]
+    most_improvements = 2
 
-    def values(self, shifts_mm: Floats, range_error: float) -> Floats:
+    def __init__(self, evaluator: GoalEvaluator, estimate: Estimate) -> None:
+        self._evaluator, self._estimate, self.region = evaluator, estimate, evaluator.near
+        self.goals = [(roi.role.name, goal) for roi in evaluator.patient.robust for goal in roi.role.goals]
+
+    def values(self, batch: ScenarioBatch) -> Floats:
         found = []
-        for shift_mm in shifts_mm:
-            doses_gy = {role: self._estimate.shifted(role, shift_mm, range_error) for role in self._judge.surroundings}
-            dvhs = {role: self._judge.screened_dvh(role, dose_gy) for role, dose_gy in doses_gy.items()}
+        for scenario in batch:
+            doses_gy = {role: self._estimate.dose(role, scenario) for role in self._evaluator.surroundings}
+            dvhs = {role: self._evaluator.screened_dvh(role, dose_gy) for role, dose_gy in doses_gy.items()}
             found.append([dvhs[role].value(goal.metric) for role, goal in self.goals])
-        return np.reshape(found, (len(shifts_mm), len(self.goals)))
+        return np.reshape(found, (len(found), len(self.goals)))
 
-    def add(self, shift_mm: Vector, range_error: float, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
-        self._estimate.add(dose_gy, shift_mm, range_error)
+    def add(self, scenario: Scenario, dose_gy: Volume, dvhs: Mapping[str, Dvh]) -> None:
+        self._estimate.add(scenario, dose_gy)
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,7 @@ def sample_goals(
 
 
 def checked(
-    sample: Sample, estimate: GoalEstimate, judge: Judge, final: FinalDose, error: SetupError
+    sample: Sample, estimate: GoalEstimate, evaluator: GoalEvaluator, final: FinalDose, error: SetupError
 ) -> tuple[Sample, Check]:
     """Check the sample at its first few shifts, which are as random as the rest. While the estimate is doubtful, anchor
     it there and at as many shifts near a goal's edge, and check it at the next few."""
@@ -128,19 +131,23 @@ def checked(
 
     def make_exact(rows: Ints, region: Region) -> None:
         shifts_mm = sample.shifts_mm[rows]
-        found = np.reshape(list(_exact(estimate, judge, final, region, shifts_mm, error)), (len(rows), -1, len(goals)))
+        found = np.reshape(
+            list(_exact(estimate, evaluator, final, region, shifts_mm, error)), (len(rows), -1, len(goals))
+        )
         values[rows], is_exact[rows] = _worst(goals, found.swapaxes(0, 1)), True
 
-    for improvements in range(_MOST_IMPROVEMENTS + 1):
+    for improvements in range(estimate.most_improvements + 1):
         added, rows = int(is_exact.sum()), np.flatnonzero(~is_exact)[:CHECKED_SHIFTS]
         estimated = values[rows]
         # The first doses cover every ROI, so that all estimates can share them.
-        make_exact(rows, estimate.region if improvements else judge.region)
-        gaps, room = np.abs(estimated - values[rows]).max(axis=0), _room(goals, values, judge.tolerance)
-        agrees = (_room(goals, estimated, judge.tolerance) >= 0) == (room[rows] >= 0)
+        make_exact(rows, estimate.region if improvements else evaluator.region)
+        gaps, room = np.abs(estimated - values[rows]).max(axis=0), _room(goals, values, evaluator.tolerance)
+        agrees = (_room(goals, estimated, evaluator.tolerance) >= 0) == (room[rows] >= 0)
         # An error matters if the goal's verdict hangs on it at shifts where no other goal clearly fails.
         is_at_stake = (np.abs(room) < gaps) & (room > -gaps - 1e-9).all(axis=1, keepdims=True)
-        is_rough = (gaps > _allowances(goals, judge.tolerance)) & (is_at_stake.mean(axis=0) > _SHARE_AT_STAKE)
+        allowances = _allowances(goals, evaluator.tolerance)
+        is_rough = (gaps > allowances) & (is_at_stake.mean(axis=0) > _SHARE_AT_STAKE)
+        is_rough |= (gaps > _GROSS_ERROR * allowances) & (np.abs(room) < gaps).any(axis=0)
         check = Check(
             shifts=len(rows),
             same_verdict=int(agrees.all(axis=1).sum()),
@@ -149,7 +156,7 @@ def checked(
             bounds=(float((room >= gaps).all(axis=1).mean()), float((room >= -gaps).all(axis=1).mean())),
             added_shifts=added,
         )
-        if not check.is_doubtful or improvements == _MOST_IMPROVEMENTS:
+        if not check.is_doubtful or improvements == estimate.most_improvements:
             break
         if len(edges := _spread(sample.shifts_mm, is_at_stake.any(axis=1), is_exact)):
             make_exact(edges, estimate.region)
@@ -160,18 +167,23 @@ def checked(
 
 
 def _estimated(estimate: GoalEstimate, shifts_mm: Floats, error: SetupError) -> Floats:
-    return _worst(estimate.goals, np.array([estimate.values(shifts_mm, off) for off in error.range_errors]))
+    return _worst(estimate.goals, np.array([estimate.values(batch) for batch in error.batches_at(shifts_mm)]))
 
 
 def _exact(
-    estimate: GoalEstimate, judge: Judge, final: FinalDose, region: Region, shifts_mm: Floats, error: SetupError
+    estimate: GoalEstimate,
+    evaluator: GoalEvaluator,
+    final: FinalDose,
+    region: Region,
+    shifts_mm: Floats,
+    error: SetupError,
 ) -> Iterator[list[float]]:
     """The goals' values in each final dose, which the estimate then takes in."""
-    wanted = [Wanted(region, vector(shift_mm), off) for shift_mm, off in product(shifts_mm, error.range_errors)]
+    requests = [DoseRequest(region, scenario) for scenario in error.scenarios_at(shifts_mm)]
     # Listed first, since the estimate's kernels must not run beside the engine's threads.
-    for own, dose_gy in zip(wanted, list(final.each(wanted, keep=region is not estimate.region)), strict=True):
-        dvhs = {role: judge.dvh(role, dose_gy) for role in dict(estimate.goals)}
-        estimate.add(own.shift_mm, own.range_error, dose_gy, dvhs)
+    for request, dose_gy in zip(requests, list(final.each(requests, keep=region is not estimate.region)), strict=True):
+        dvhs = {role: evaluator.dvh(role, dose_gy) for role in dict(estimate.goals)}
+        estimate.add(request.scenario, dose_gy, dvhs)
         yield [dvhs[role].value(goal.metric) for role, goal in estimate.goals]
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from leeway.model.toml_file import Table
+from leeway.support.toml_file import Table
 
 
 def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from leeway.machines.photon import PhotonMachine
 from leeway.machines.proton import ProtonMachine
 from leeway.model.choices import Modality
-from leeway.model.toml_file import TomlFile
+from leeway.support.toml_file import TomlFile
 
 FORMAT = 1
 DEFAULT_MACHINE = {Modality.PHOTON: "generic-6mv", Modality.PROTON: "generic-proton"}

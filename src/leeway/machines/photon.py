@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from leeway.machines.fields import Ascending, CtCurve, MachineName, NonNegative, Positive, check_same_length
-from leeway.model.arrays import Floats
-from leeway.model.toml_file import Table
+from leeway.support.arrays import Floats
+from leeway.support.toml_file import Table
 
 
 class Collimators(Table):

@@ -9,8 +9,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from leeway.machines.fields import Ascending, CtCurve, MachineName, NonNegative, Positive, check_same_length
-from leeway.model.arrays import Floats
-from leeway.model.toml_file import Table
+from leeway.support.arrays import Floats
+from leeway.support.toml_file import Table
 
 GY_MM2_PER_MEV_CM2_G = 1.602176634e-8
 _STEP_MM = 0.1

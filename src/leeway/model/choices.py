@@ -1,16 +1,11 @@
 """The choices that users make by name. The command line's help needs them, so this module imports nothing heavy."""
 
-import os
 import re
-from dataclasses import dataclass
 from enum import StrEnum
 from numbers import Integral
-from pathlib import Path
 from typing import TypeVar
 
-from leeway.model.errors import InputError
-
-AnyPath = str | os.PathLike[str]
+from leeway.support.errors import InputError
 
 DEFAULT_PROTOCOL = "prostate"
 MOST_FRACTIONS = 100
@@ -46,52 +41,22 @@ class Scenarios(StrEnum):
     AXES = "axes"
 
 
+class StopReason(StrEnum):
+    """Why a solve ended: the goals hold and the objective has settled; some goals gave way, since they cannot all hold;
+    its steps no longer agreed with the better dose; or it took the most rounds that it may."""
+
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    STALLED = "stalled"
+    ROUND_LIMIT = "round_limit"
+
+
 class DensityOverrides(StrEnum):
     """Which of a structure set's densities replace the CT: those that are not a vendor's defaults, all, or none."""
 
     AUTO = "auto"
     ALL = "all"
     NONE = "none"
-
-
-NO_PLAN = "none"
-
-
-@dataclass(frozen=True)
-class Picks:
-    """Which files to use where a case has several: each a name within the case, the end of one, or a UID.
-
-    `ct` is any slice of its series. `plan` may also be `NO_PLAN`, or the `Path` of a file apart from the case.
-    """
-
-    plan: str | Path | None = None
-    structures: str | None = None
-    ct: str | None = None
-
-    @classmethod
-    def of(
-        cls,
-        case: AnyPath,
-        plan: AnyPath | None,
-        structures: AnyPath | None,
-        ct: AnyPath | None,
-        plan_may_lie_apart: bool = False,
-    ) -> "Picks":
-        """From what a user gives, which may also be paths."""
-        is_apart = plan is not None and plan != NO_PLAN and plan_may_lie_apart and os.access(plan, os.F_OK)
-        chosen = Path(plan) if plan is not None and is_apart else _name_in(case, plan)
-        return cls(chosen, _name_in(case, structures), _name_in(case, ct))
-
-
-def _name_in(case: AnyPath, pick: AnyPath | None) -> str | None:
-    if pick is None or pick == NO_PLAN:
-        return None if pick is None else NO_PLAN
-    for whole in (os.path.abspath, os.path.realpath):
-        if Path(whole(pick)).is_relative_to(whole(case)) and (os.access(pick, os.F_OK) or Path(case).is_file()):
-            return Path(whole(pick)).relative_to(whole(case)).as_posix()
-    if os.access(pick, os.F_OK):
-        raise InputError(f'"{os.fspath(pick)}" lies outside the case "{os.fspath(case)}". Copy it into the case.')
-    return os.fspath(pick)
 
 
 def checked_fractions(count: object) -> int | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Vector, vector
+from leeway.support.arrays import Floats, Vector, vector
 
 # For each patient position, in patient coordinates: the direction towards the gantry (IEC Y) and up (IEC Z).
 _TOWARDS_GANTRY_AND_UP = {

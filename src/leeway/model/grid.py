@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from leeway.model.arrays import Floats
+from leeway.support.arrays import Floats
 
 GRID_SPACING_MM = 2.5
 Box = tuple[slice, slice, slice]

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from leeway.model.arrays import Floats, Vector
 from leeway.model.choices import Modality
 from leeway.model.geometry import BeamGeometry
+from leeway.support.arrays import Floats, Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from leeway.model.goal import Goal, Tolerance
-from leeway.model.uncertainty import SetupError
+from leeway.model.setup_error import SetupError
 
 BODY = "body"
 

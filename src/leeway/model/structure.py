@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from leeway.model.arrays import Floats
+from leeway.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

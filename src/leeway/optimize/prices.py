@@ -1,40 +1,74 @@
-"""What the goals cost, and which of them pull against each other."""
+"""What the goals cost, and which of them conflict."""
+
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from leeway.evaluate.probability import Probability
 from leeway.model.goal import RoleGoal
-from leeway.optimize.limits import Limit
-from leeway.optimize.problem import Problem, State
-from leeway.optimize.solver import Merit, Pace
-from leeway.optimize.stages import first_objective
+from leeway.model.setup_error import Direction, SetupError
+from leeway.optimize import settings
+from leeway.optimize.case import Planned
+from leeway.optimize.formulation import Formulation
+from leeway.optimize.lagrangian import Lagrangian
+from leeway.optimize.solver import Solution
+from leeway.optimize.subproblem import Subproblem
+from leeway.support.text import percent
+from leeway.uncertainty.probability import Probability
+from leeway.uncertainty.sets import UncertaintySet
 
 _CONFLICTING_SHARE = 0.1
-_WORTH_SOLVING, _MOST_SOLVED = 0.003, 6
-_SHORT_ROUND = Pace(steps=40, penalty=6.0, restraint=1.0, growth_mm=1.0)
+_NOTED_MM = 0.4
+_PRICES_HOLD_WITHIN = 0.03  # of probability; twice the scatter between two solves
 
 
-def prices(problem: Problem, state: State) -> dict[RoleGoal, float]:
-    """After stage 1: the probability that one more unit of each goal's limit would buy.
+def prices(stage_1: Formulation, solution: Solution) -> dict[RoleGoal, float]:
+    """The probability that one more unit of each goal's limit would buy.
 
     The objective is -100 log P, and a multiplier is its slope in a bound. A slope promises too much where another goal
     soon takes over, so each large one is tried in a short solve, beside one with nothing relaxed.
     """
-    probability = Probability(problem.error)(state.distances_mm)
-    gains = {limit: float(limit.multipliers @ limit.gy_per_unit) / 100 for limit in problem.limits}
-    dearest = sorted(gains, key=lambda limit: -gains[limit])[:_MOST_SOLVED]
-    if dearest := [limit for limit in dearest if min(probability * gains[limit], 1 - probability) > _WORTH_SOLVING]:
-        merit, lagrangian = Merit(problem, state, first_objective(problem, state)), problem.linearize(state)[0]
+    lagrangian, state = solution.lagrangian, replace(solution.state, trust=1.0)
+    probability = Probability(stage_1.lattice.error)(state.iterate.distances_mm)
+    gains = {
+        local.constraint: float(local.pool.multipliers @ local.gy_per_unit) / 100 for local in lagrangian.constraints
+    }
 
-        def value(relaxed: Limit | None) -> float:
-            return merit.descend(state, lagrangian.relaxed(relaxed), _SHORT_ROUND, lambda _: None)[1]
+    def least_merit(key: str | None) -> float:
+        subproblem = Subproblem(stage_1, lagrangian.relaxed(key), state)
+        return subproblem.merit(subproblem.solve(steps=2 * settings.STEPS_PER_ROUND // 3)).total
 
-        control = value(None)
-        gains |= {limit: (control - value(limit)) / 100 for limit in dearest}
-    return {(own.role, own.goal): float(np.clip(probability * gains[own], 0, 1 - probability)) for own in gains}
+    dearest = sorted(gains, key=lambda goal: -gains[goal])[: settings.PRICED_BY_SOLVING]
+    if dearest := [c for c in dearest if min(probability * gains[c], 1 - probability) > settings.LEAST_PRICE_SOLVED]:
+        control = least_merit(None)
+        gains |= {constraint: (control - least_merit(constraint.key)) / 100 for constraint in dearest}
+    return {(c.role, c.goal): float(np.clip(probability * gain, 0, 1 - probability)) for c, gain in gains.items()}
 
 
-def opposed_goals(problem: Problem) -> list[RoleGoal]:
-    """Where goals cannot all hold, the multipliers of those that pull against each other grow, and no others."""
-    pulls = {(limit.role, limit.goal): float(limit.multipliers.sum()) for limit in problem.limits}
-    return [goal for goal, pull in pulls.items() if pull > _CONFLICTING_SHARE * max(pulls.values())]
+def prices_within(
+    planned: Planned, sets: Mapping[str, UncertaintySet], error: SetupError, warnings: list[str]
+) -> Planned:
+    """Say where the verified sets are smaller than stage 1 found them, and drop prices that no longer describe them."""
+    if not planned.priced_sets:
+        return planned
+    for role, found in planned.priced_sets.items():
+        if lost := [side for side in Direction if found[side] - sets[role][side] > _NOTED_MM]:
+            listed = ", ".join(f"{side} from {found[side]:.1f} to {sets[role][side]:.1f} mm" for side in lost)
+            warnings.append(f"The set of {role} had to shrink after stage 1 for the goals to hold: {listed}.")
+    before, after = (
+        Probability(error)(np.array([one.distances_mm for one in family.values()]))
+        for family in (planned.priced_sets, sets)
+    )
+    if before - after <= _PRICES_HOLD_WITHIN:
+        return planned
+    warnings.append(
+        f"Stage 1 reached a probability of {percent(before)}, but the final dose bears out {percent(after)}. "
+        "The goals' prices belong to the larger sets, so none are given."
+    )
+    return replace(planned, prices={})
+
+
+def conflicting_goals(lagrangian: Lagrangian) -> list[RoleGoal]:
+    """Where goals cannot all hold, the multipliers of those in conflict grow, and no others."""
+    sums = {(c.constraint.role, c.constraint.goal): float(c.pool.multipliers.sum()) for c in lagrangian.constraints}
+    return [goal for goal, total in sums.items() if total > _CONFLICTING_SHARE * max(sums.values())]

@@ -1,184 +1,219 @@
-"""An augmented Lagrangian over the plan and the distances together, with L-BFGS-B inside."""
+"""The one loop that solves every formulation.
+
+Each round takes a step on the fast dose, scans the sets in the best known dose, adds the worst scenarios to the pools,
+and accepts or rejects the step by what that dose says. Final doses renew it every few rounds, and before the end.
+"""
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
-from leeway.dose.lookup import back_project, look_up
-from leeway.model.arrays import Floats
-from leeway.optimize.constraints import Lagrangian
-from leeway.optimize.problem import Problem, State
+from leeway.model.choices import StopReason
+from leeway.optimize import settings
+from leeway.optimize.calibration import Calibration
+from leeway.optimize.formulation import Formulation
+from leeway.optimize.lagrangian import WITHOUT_ERROR, Lagrangian
+from leeway.optimize.scan import scan
+from leeway.optimize.state import SolverState
+from leeway.optimize.subproblem import Merit, Subproblem
+from leeway.support.arrays import Floats, Mask
 
 _log = logging.getLogger(__name__)
 
-_MM_PER_DISTANCE_STEP = 0.1
-_FIRST_GROWTH_MM, _LEAST_GROWTH_MM = 2.0, 0.15
-_ACCEPTED_MISS = 0.85  # of the tolerance; the rest is left for rounding and for other people's DVHs
+OnStep = Callable[[Floats, float], None]  # the distances, and the share of the most steps that has been taken
 
 
-@dataclass(frozen=True)
-class Objective:
-    """`of_distances` gives a value and its gradient; without it the distances stay fixed."""
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`lagrangian` has the constraints around the state's plan."""
 
-    healthy_dose_weight: float
-    roughness_weight: float
-    of_distances: Callable[[Floats], tuple[float, Floats]] | None = None
+    state: SolverState
+    lagrangian: Lagrangian
+    reason: StopReason
+    rounds: int
+    rejected_rounds: int
+    final_doses: int
 
-
-@dataclass(frozen=True)
-class Schedule:
-    """The penalty grows from round to round. After the fewest rounds, the solve ends once the goals hold and a round
-    gains less than `settled`. Final doses are dear, so they are computed after certain rounds only.
-
-    The delivery's restraint grows with the penalty, and goes on growing after that has stopped.
-    """
-
-    fewest_rounds: int
-    most_rounds: int
-    steps_per_round: int
-    first_penalty: float
-    last_penalty: float
-    final_doses_after: tuple[int, ...] = ()
-    is_judged: bool = False
-    settled: float = 0.5
-    penalty_growth: float = 1.6
-    more_restraint: float = 1.0
+    @property
+    def meets_nominal_goals(self) -> bool:
+        return bool(self.lagrangian.misses[:, WITHOUT_ERROR].max() <= 1)
 
 
-@dataclass(frozen=True)
-class Pace:
-    """One round. A distance may grow by `growth_mm`, since only places near the present sets are watched."""
+@dataclass(frozen=True, eq=False)
+class _Scanned:
+    """A state, with the constraints and the merit that a scan found for its plan."""
 
-    steps: int
-    penalty: float
-    restraint: float
-    growth_mm: float
+    state: SolverState
+    lagrangian: Lagrangian
+    merit: Merit
+    is_calibrated: bool
 
-
-class Merit:
-    """The function that L-BFGS-B minimizes in one round, over the plan's variables and then the scaled distances."""
-
-    def __init__(self, problem: Problem, start: State, objective: Objective) -> None:
-        self._problem, self._delivery, self._objective = problem, start.delivery, objective
-        self._healthy = objective.healthy_dose_weight * problem.healthy_dose_tables(start.delivery)
-        self._tables, self._table_gradient = start.delivery.layouts.new_tables(), start.delivery.layouts.new_tables()
-        limits_mm = np.broadcast_to(problem.error.limits_mm, start.distances_mm.shape)
-        low_mm, high_mm = (0 * limits_mm, limits_mm) if objective.of_distances else (start.distances_mm,) * 2
-        self._range_mm = low_mm, high_mm
-
-    def descend(
-        self, state: State, lagrangian: Lagrangian, pace: Pace, on_step: Callable[[State], None]
-    ) -> tuple[State, float]:
-        """One round: where it ends, and the value there."""
-        delivery, (low_mm, high_mm) = self._delivery, self._range_mm
-        bounds = Bounds(
-            self.pack(State(delivery, delivery.lower, low_mm)),
-            self.pack(State(delivery, delivery.upper, np.minimum(high_mm, state.distances_mm + pace.growth_mm))),
-        )
-        found = minimize(
-            self,
-            self.pack(state),
-            (lagrangian, pace.penalty, state.variables, delivery.restraint * pace.restraint),
-            "L-BFGS-B",
-            True,
-            bounds=bounds,
-            callback=lambda packed: on_step(self.unpack(packed)),
-            options={"maxiter": pace.steps, "maxfun": 2 * pace.steps, "ftol": 0, "gtol": 0},
-        )
-        return self.unpack(found.x), float(found.fun)
-
-    def pack(self, state: State) -> Floats:
-        return np.concatenate([state.variables, state.distances_mm.ravel() / _MM_PER_DISTANCE_STEP])
-
-    def unpack(self, packed: Floats) -> State:
-        variables, steps = np.split(packed, [len(self._delivery.start)])
-        return State(self._delivery, variables, np.clip(steps.reshape(-1, 6) * _MM_PER_DISTANCE_STEP, *self._range_mm))
-
-    def objective(self, state: State) -> tuple[float, Floats, Floats]:
-        """The value, and the gradients that do not pass through the tables. Fills the tables and their gradient."""
-        self._delivery.fill(state.variables, self._tables)
-        roughness, by_variables = self._delivery.roughness(state.variables)
-        value = self._objective.roughness_weight * roughness + _dot(self._healthy, self._tables)
-        np.copyto(self._table_gradient, self._healthy)
-        weight = self._objective.healthy_dose_weight
-        value += self._problem.stray_dose(self._tables, self._delivery.layouts, weight, self._table_gradient)
-        by_variables *= self._objective.roughness_weight
-        if self._objective.of_distances is None:
-            return value, by_variables, np.zeros(state.distances_mm.shape)
-        of_distances, by_distances = self._objective.of_distances(state.distances_mm)
-        return value + of_distances, by_variables, by_distances
-
-    def __call__(
-        self, packed: Floats, lagrangian: Lagrangian, penalty: float, centre: Floats, restraint: float
-    ) -> tuple[float, Floats]:
-        state, layouts = self.unpack(packed), self._delivery.layouts
-        value, by_variables, by_distances = self.objective(state)
-        shifts_mm = self._problem.shifts_mm(state.distances_mm)
-        of_goals, by_dose = lagrangian(look_up(self._tables, layouts, lagrangian.points, shifts_mm), penalty)
-        by_shifts = back_project(self._tables, layouts, lagrangian.points, shifts_mm, by_dose, self._table_gradient)
-        by_variables = by_variables + self._delivery.pull_back(state.variables, self._table_gradient)
-        moved = state.variables - centre
-        value, by_variables = value + restraint / 2 * float(moved @ moved), by_variables + restraint * moved
-        by_distances = by_distances + self._problem.distance_gradient(by_shifts)
-        return value + of_goals, np.concatenate([by_variables, by_distances.ravel() * _MM_PER_DISTANCE_STEP])
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """Lower is better: first the goals without error, then those under errors, then the objective."""
+        worst = self.lagrangian.misses.max(axis=0)
+        return max(worst[WITHOUT_ERROR], 1.0), max(worst.max(), settings.ACCEPTED_MISS), self.merit.objective
 
 
-def _dot(first: Floats, second: Floats) -> float:
-    """In blocks, since one single-precision sum of this length is too noisy for a line search."""
-    whole = len(first) // 1024 * 1024
-    blocks = np.vecdot(first[:whole].reshape(-1, 1024), second[:whole].reshape(-1, 1024))
-    return float(blocks.sum(dtype=float) + first[whole:] @ second[whole:])
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """Where a round ends, with updated multipliers; and the merit that its fast dose gave before and after."""
+
+    state: SolverState
+    before: Merit
+    predicted: Merit
 
 
 def solve(
-    problem: Problem, state: State, objective: Objective, schedule: Schedule, on_step: Callable[[State, float], None]
-) -> State:
-    """If the schedule `is_judged`, the best state whose final dose meets the goals, or else the one that comes closest.
-    Otherwise the last."""
-    merit = Merit(problem, state, objective)
-    if schedule.final_doses_after and state.variables is state.delivery.start:
-        problem.calibrate(state, is_rough=True)
-    lagrangian, miss = problem.linearize(state)
-    value = merit.objective(state)[0] + lagrangian.objective
-    best, best_rank = state, (True, np.inf, value)
-    penalty, steps = schedule.first_penalty, 0
+    formulation: Formulation,
+    state: SolverState,
+    calibration: Calibration,
+    on_step: OnStep = lambda *_: None,
+    most_rounds: int | None = None,
+) -> Solution:
+    """A plan that is to be written ends on the best one that final doses have checked, and any other on the last."""
+    is_deliverable, final_doses = state.iterate.delivery.is_deliverable, calibration.final_doses
+    is_final, is_resumed = formulation.is_final and is_deliverable, state.formulation == formulation.signature
+    most_rounds = most_rounds or (settings.MOST_ROUNDS if is_final else settings.ROUNDS_FOR_A_START)
+    if is_deliverable and (is_resumed or not calibration.estimate.corrections.anchors):
+        calibration.calibrate(state.iterate, state.anchors if is_resumed else None)
+    current = _scanned(formulation, state if is_resumed else _restarted(formulation, state), calibration)
+    checked, rounds, rejected, steps = [current] * current.is_calibrated, 0, 0, 0
+    next_calibration = settings.ROUNDS_PER_CALIBRATION // 2  # a solve moves most in its first rounds
 
-    def report(reached: State) -> None:
+    def count_step(distances_mm: Floats) -> None:
         nonlocal steps
         steps += 1
-        on_step(reached, steps / (schedule.most_rounds * schedule.steps_per_round))
+        on_step(distances_mm, steps / (most_rounds * settings.STEPS_PER_ROUND))
 
-    for round_number in range(1, schedule.most_rounds + 1):
-        growth = schedule.penalty_growth ** (round_number - 1)
-        growth_mm = max(_FIRST_GROWTH_MM / growth, _LEAST_GROWTH_MM)
-        pace = Pace(
-            schedule.steps_per_round, penalty, schedule.more_restraint * schedule.first_penalty * growth, growth_mm
+    while not (reason := _stop_reason(current, rounds >= most_rounds)):
+        rounds += 1
+        step = _step(formulation, current, count_step)
+        is_due = is_deliverable and (rounds >= next_calibration or (is_final and rounds == most_rounds))
+        trial = _scanned(formulation, step.state, calibration, current.lagrangian if is_due else None)
+        following = _judged(formulation, current, step, trial, _is_met(current))
+        is_unconfirmed = not trial.is_calibrated if is_final else is_deliverable and calibration.age is None
+        if is_unconfirmed and _stop_reason(following, False):
+            trial = _scanned(formulation, step.state, calibration, current.lagrangian)
+            following = _judged(formulation, current, step, trial, was_met=True)
+        if trial.is_calibrated:
+            checked.append(replace(trial, state=replace(following.state, iterate=trial.state.iterate)))
+            next_calibration = rounds + settings.ROUNDS_PER_CALIBRATION
+        rejected, current = rejected + (following.state.iterate is current.state.iterate), following
+    if is_final and not (current.is_calibrated and reason in (StopReason.CONVERGED, StopReason.INFEASIBLE)):
+        current = min(checked, key=lambda scanned: scanned.rank)
+    return Solution(current.state, current.lagrangian, reason, rounds, rejected, calibration.final_doses - final_doses)
+
+
+def _restarted(formulation: Formulation, state: SolverState) -> SolverState:
+    """The multipliers carry over. The penalties step back, so that the plan can move."""
+    iterate = replace(state.iterate, distances_mm=np.clip(state.iterate.distances_mm, *formulation.distance_bounds_mm))
+    least = settings.FIRST_PENALTY * formulation.penalty_scale
+    penalties = tuple(max(earlier / settings.PENALTY_GROWTH**2, least) for earlier in state.penalties or (0.0, 0.0))
+    return replace(
+        state, iterate=iterate, formulation=formulation.signature, penalties=penalties, trust=1.0, gain=np.inf
+    )
+
+
+def _scanned(
+    formulation: Formulation, state: SolverState, calibration: Calibration, calibrate_by: Lagrangian | None = None
+) -> _Scanned:
+    """With `calibrate_by`, after final doses, also where the multipliers of its constraints say that the goals bind."""
+    calibration.follow(state.iterate)
+    if calibrate_by:
+        multipliers = calibrate_by.multipliers_by_scenario(state.pools)
+        state = replace(
+            state, anchors=calibration.renewed_anchors(state.iterate.distances_mm, state.anchors, multipliers)
         )
-        state, earlier_value = merit.descend(state, lagrangian, pace, report)[0], value
-        lagrangian.update_multipliers(problem.fast_dose(state, lagrangian.points), penalty)
-        if is_final := round_number in schedule.final_doses_after:
-            problem.calibrate(state)
-        lagrangian, miss = problem.linearize(state)
-        value = merit.objective(state)[0] + lagrangian.objective
-        is_certain = objective.of_distances is not None and (state.distances_mm == problem.error.limits_mm).all()
-        # Once a final dose meets the goals, a rising objective promises nothing better.
-        change = earlier_value - value if schedule.is_judged else abs(earlier_value - value)
-        is_settled = (is_certain and round_number >= min(schedule.final_doses_after, default=1)) or (
-            round_number >= schedule.fewest_rounds and change < schedule.settled
+        calibration.calibrate(state.iterate, state.anchors)
+    lagrangian = scan(formulation, state.iterate, state.pools, calibration.estimate)
+    state = replace(state, pools=lagrangian.pools)
+    return _Scanned(
+        state, lagrangian, Subproblem(formulation, lagrangian, state).merit(state.iterate), calibration.age == 0
+    )
+
+
+def _step(formulation: Formulation, current: _Scanned, on_step: Callable[[Floats], None]) -> _Step:
+    subproblem, rounds = Subproblem(formulation, current.lagrangian, current.state), current.state.rounds + 1
+    iterate = subproblem.solve(on_step)
+    before, predicted = subproblem.merit(current.state.iterate), subproblem.merit(iterate)
+    pools = current.lagrangian.updated_pools(predicted.penalized, rounds)
+    return _Step(replace(current.state, iterate=iterate, pools=pools, rounds=rounds), before, predicted)
+
+
+def _judged(formulation: Formulation, current: _Scanned, step: _Step, trial: _Scanned, was_met: bool) -> _Scanned:
+    """The trial if it is accepted, or else the current plan with what the trial has taught.
+
+    The step is judged with the multipliers that it was taken with, in the trial's pools and corrections. These may
+    show that the current plan was no better than the trial after all. As in a filter method, a step
+    that is worse by that merit still stands if it lowers the objective; the next round mends its goals.
+    `was_met` is the verdict of the scan before.
+    """
+    lagrangian = trial.lagrangian.reverted()
+    rescored = Subproblem(formulation, lagrangian, current.state)
+    gain = (
+        max(step.before.total, rescored.merit(current.state.iterate).total) - rescored.merit(trial.state.iterate).total
+    )
+    predicted_gain = step.before.total - step.predicted.total
+    _log.debug(
+        "round %d: %d points, penalties %s, trust %.3f, objective %.2f, gain %.2f of %.2f, misses %s%s, distances %s",
+        *(
+            trial.state.rounds,
+            len(lagrangian.points.scenario),
+            np.round(current.state.penalties, 1),
+            current.state.trust,
+        ),
+        *(trial.merit.objective, gain, predicted_gain, trial.lagrangian.misses.max(axis=0).round(2)),
+        *(" final" * trial.is_calibrated, trial.state.iterate.distances_mm.round(1).tolist()),
+    )
+    is_worse = bool(gain < -settings.NOISE_GY * step.predicted.penalized.multipliers.sum() - settings.SETTLED_GAIN)
+    fall = _elastic_objective(current) - _elastic_objective(trial)
+    if is_worse and fall <= 0:
+        trust = current.state.trust / settings.TRUST_FACTOR**2
+        state = replace(trial.state, iterate=current.state.iterate, pools=lagrangian.pools, trust=trust, gain=np.inf)
+        return replace(current, state=state, lagrangian=lagrangian, is_calibrated=False)
+    is_missed = _open_misses(trial).max(axis=0) > settings.ACCEPTED_MISS
+    # Final doses that break a goal show that the plan has moved too far since the last; above all if they surprise.
+    tightenings = max((1 + was_met) * (trial.is_calibrated and bool(is_missed.any())), is_worse)
+    state = replace(
+        trial.state,
+        penalties=_grown(trial.state.penalties, is_missed, formulation.penalty_scale),
+        trust=current.state.trust / settings.TRUST_FACTOR**tightenings,
+        gain=max(fall, -fall / 2),  # a large rise has overshot the goals, and the next round wins some of it back
+    )
+    return replace(trial, state=state)
+
+
+def _grown(penalties: tuple[float, ...], is_missed: Mask, scale: float) -> tuple[float, ...]:
+    """Each rank's penalty grows while one of its goals is missed. A higher rank's is never the lower."""
+    grown = np.multiply(penalties, np.where(is_missed, settings.PENALTY_GROWTH, 1))
+    grown = np.minimum(grown, np.multiply(settings.LARGEST_PENALTIES, scale))
+    return tuple(np.maximum.accumulate(grown[::-1])[::-1].tolist())
+
+
+def _stop_reason(scanned: _Scanned, is_out_of_rounds: bool) -> StopReason | None:
+    is_settled = (
+        scanned.state.gain < settings.SETTLED_GAIN + settings.SETTLED_SLACK_SHARE * scanned.merit.penalized.slack_cost
+    )
+    if is_settled and _is_met(scanned):
+        return (
+            StopReason.CONVERGED if scanned.lagrangian.misses.max() <= settings.ACCEPTED_MISS else StopReason.INFEASIBLE
         )
-        _log.debug(
-            "round %d: %d points, penalty %.3g, objective %.2f, miss %.2f%s, distances %s",
-            *(round_number, len(lagrangian.points.scenario), penalty, value, miss, " final" * is_final),
-            state.distances_mm.round(1).tolist(),
-        )
-        if is_final and schedule.is_judged:
-            # A miss under errors only costs a little of the sets, but one without error costs everything.
-            rank = miss > 1 and not problem.meets_nominal_goals(state), max(miss, _ACCEPTED_MISS), value
-            best, best_rank = (state, rank) if rank < best_rank else (best, best_rank)
-        if is_settled and miss <= _ACCEPTED_MISS and (is_final or not schedule.is_judged):
-            break
-        penalty = min(penalty * schedule.penalty_growth, schedule.last_penalty)
-    return best if schedule.is_judged else state
+    if scanned.state.trust < settings.LEAST_TRUST:
+        return StopReason.STALLED
+    return StopReason.ROUND_LIMIT if is_out_of_rounds else None
+
+
+def _is_met(scanned: _Scanned) -> bool:
+    return bool(_open_misses(scanned).max() <= settings.ACCEPTED_MISS)
+
+
+def _open_misses(scanned: _Scanned) -> Floats:
+    """A goal whose multipliers have reached the price of slack has given way, and is no longer the solver's to mend."""
+    return np.where(scanned.lagrangian.has_given_way, 0.0, scanned.lagrangian.misses)
+
+
+def _elastic_objective(scanned: _Scanned) -> float:
+    return scanned.merit.objective + scanned.merit.penalized.slack_cost

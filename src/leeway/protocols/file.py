@@ -6,13 +6,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
 
-from leeway.model.arrays import vector
 from leeway.model.choices import MOST_FRACTIONS, Axes
-from leeway.model.errors import InputError
-from leeway.model.goal import Tolerance, parse_goal
+from leeway.model.goal import Tolerance
 from leeway.model.protocol import BODY, BeamSettings, Protocol, Role
-from leeway.model.toml_file import Table, TomlFile
-from leeway.model.uncertainty import SetupError
+from leeway.model.setup_error import SetupError
+from leeway.protocols.goal_syntax import parse_goal
+from leeway.support.arrays import vector
+from leeway.support.errors import InputError
+from leeway.support.toml_file import Table, TomlFile
 
 FORMAT = 1
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"

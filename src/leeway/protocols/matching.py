@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from leeway.model.errors import InputError
 from leeway.model.protocol import BODY, Protocol, Role
 from leeway.model.structure import Structure
 from leeway.protocols.names import meaning, mentions, spelling
+from leeway.support.errors import InputError
 
 _FROM_STRICT_TO_LOOSE: tuple[Callable[[str], str], ...] = (str, spelling, meaning)
 

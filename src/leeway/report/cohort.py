@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from leeway.model.about import DISCLAIMER
-from leeway.model.result import Result
-from leeway.model.wording import leeways
 from leeway.report.spreadsheet import Cell, as_csv
+from leeway.results.schema import Result
+from leeway.results.wording import leeways
+from leeway.support.about import DISCLAIMER
 
 TABLE_FILE, PLOT_FILE = "cohort.csv", "cohort.png"
 _LONGEST_LABEL = 40

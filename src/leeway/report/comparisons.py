@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from leeway.model.comparison import Comparison
+from leeway.commission.curves import CurveComparison
 from leeway.report.figures import COLOURS
 
 
-def draw_comparisons(comparisons: Sequence[Comparison], heading: str) -> bytes:
+def draw_comparisons(comparisons: Sequence[CurveComparison], heading: str) -> bytes:
     """A PNG with a plot per title, and the differences below each."""
     titles = list(dict.fromkeys(comparison.title for comparison in comparisons))
     figure = Figure(figsize=(4.2 * len(titles), 5.4), layout="constrained")

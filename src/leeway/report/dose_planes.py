@@ -11,9 +11,9 @@ from PIL import Image
 from scipy.ndimage import map_coordinates
 
 from leeway.anatomy.patient import Patient
-from leeway.model.arrays import Floats
 from leeway.model.grid import Grid, Volume
 from leeway.report.figures import as_data_url
+from leeway.support.arrays import Floats
 
 _WINDOW_HU = (-400, 600)
 _LEVEL_SHARES = np.array([0.15, 0.3, 0.45, 0.6, 0.8, 0.95, 1.0, 1.07])

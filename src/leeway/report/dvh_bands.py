@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from leeway.evaluate.dvh import Dvh
-from leeway.evaluate.scenarios import Outcome
-from leeway.evaluate.tally import Tally
-from leeway.model.arrays import Floats
-from leeway.model.goal import Goal, Statistic, parse_goal
-from leeway.model.result import Result
+from leeway.evaluate.goal_counts import GoalCount
+from leeway.evaluate.outcomes import Outcome
+from leeway.model.goal import Goal, Statistic
+from leeway.protocols.goal_syntax import parse_goal
 from leeway.report.figures import LINE_STYLES, new_figure, panels_of
+from leeway.results.schema import Result
+from leeway.support.arrays import Floats
 
 
 def draw_dvhs(result: Result, outcomes: Sequence[Outcome], colours: Mapping[str, str], unit: str) -> Figure:
@@ -30,7 +31,7 @@ def draw_dvhs(result: Result, outcomes: Sequence[Outcome], colours: Mapping[str,
 
 
 def draw_dvhs_by_method(
-    result: Result, counts: Mapping[str, Sequence[Tally]], colours: Mapping[str, str], unit: str
+    result: Result, counts: Mapping[str, Sequence[GoalCount]], colours: Mapping[str, str], unit: str
 ) -> Figure:
     """The paper's Figure 4. Each method has a tally at the optimized scenarios, and one at the largest errors."""
     doses_gy = _axis_gy([dvh for own in counts.values() for t in own for dvhs in t.dvhs.values() for dvh in dvhs])

@@ -5,8 +5,8 @@ from itertools import groupby
 
 from matplotlib.figure import Figure
 
-from leeway.model.result import Result
 from leeway.report.figures import LINE_STYLES, new_figure, panels_of
+from leeway.results.schema import Result
 
 _SHRUNK_MM, _MOST_NAMED = 0.3, 8
 _MARKERS = {"left": "<", "right": ">", "anterior": "o", "posterior": "s", "superior": "^", "inferior": "v"}

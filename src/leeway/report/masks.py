@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from leeway.model.arrays import Mask
-from leeway.model.errors import InputError
 from leeway.model.grid import Grid
+from leeway.support.arrays import Mask
+from leeway.support.errors import InputError
 
 
 def write_mask(mask: Mask, grid: Grid, path: Path) -> None:

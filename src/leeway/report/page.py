@@ -8,19 +8,19 @@ from pathlib import Path
 
 import jinja2
 
+from leeway.evaluate.goal_counts import GoalCount
+from leeway.evaluate.outcomes import Outcome
 from leeway.evaluate.sampling import Sample
-from leeway.evaluate.scenarios import Outcome
-from leeway.evaluate.tally import Tally
-from leeway.model import wording
 from leeway.model.choices import Method, Modality
 from leeway.model.plan import Plan
-from leeway.model.result import Comparison, Result
 from leeway.report import beams
 from leeway.report.dose_planes import DosePlanes
 from leeway.report.dvh_bands import draw_dvhs, draw_dvhs_by_method
 from leeway.report.figures import as_data_url, role_colours
 from leeway.report.history import draw_history
 from leeway.report.sampled_sets import draw_sets, draw_sets_by_method
+from leeway.results import wording
+from leeway.results.schema import Comparison, Result
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
@@ -50,7 +50,7 @@ def write_report(result: Result, exhibits: Exhibits, path: Path) -> None:
 def write_comparison(
     comparison: Comparison,
     results: Mapping[str, Result],
-    counts: Mapping[str, Sequence[Tally]],
+    counts: Mapping[str, Sequence[GoalCount]],
     samples: Mapping[str, Sample],
     path: Path,
 ) -> None:

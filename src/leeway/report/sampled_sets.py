@@ -8,11 +8,12 @@ from matplotlib.axes import Axes as Panel
 from matplotlib.figure import Figure
 
 from leeway.evaluate.sampling import Sample
-from leeway.model.arrays import Floats
 from leeway.model.choices import Axes
-from leeway.model.result import Result
-from leeway.model.uncertainty import Direction, stretched
+from leeway.model.setup_error import Direction
 from leeway.report.figures import LINE_STYLES, new_figure, panels_of
+from leeway.results.schema import Result
+from leeway.support.arrays import Floats
+from leeway.uncertainty.sets import stretched
 
 _SIDES = ("right", "left"), ("anterior", "posterior"), ("inferior", "superior")
 _VIEWS = (0, 1), (0, 2), (1, 2)

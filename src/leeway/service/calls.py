@@ -10,10 +10,8 @@ from google.protobuf.duration_pb2 import Duration
 from grpc import StatusCode
 
 from leeway.machines import file as machines
-from leeway.model.about import DISCLAIMER, VERSION
-from leeway.model.errors import InputError
-from leeway.model.limits import FILES, UNPACKED
-from leeway.model.result import (
+from leeway.protocols import file as protocols
+from leeway.results.schema import (
     COMPARISON_FILE,
     DOSE_FILE,
     DOSE_SUMMARY_FILE,
@@ -22,8 +20,6 @@ from leeway.model.result import (
     DoseSummary,
     Result,
 )
-from leeway.model.toml_file import builtin_names
-from leeway.protocols import file as protocols
 from leeway.service.dispatcher import Dispatcher
 from leeway.service.present import STATES, comparison_message, file_message, job_message, result_message
 from leeway.service.refusal import RefusalError
@@ -33,6 +29,10 @@ from leeway.service.sizes import fitting_jobs, shorten_warnings
 from leeway.service.store import Job, State, Store, Submission
 from leeway.service.tasks import work_of
 from leeway.service.uploads import Uploads
+from leeway.support.about import DISCLAIMER, VERSION
+from leeway.support.errors import InputError
+from leeway.support.limits import FILES, UNPACKED
+from leeway.support.toml_file import builtin_names
 from leeway.v1 import job_pb2, result_pb2
 from leeway.v1 import service_pb2 as wire
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 from leeway.cluster.messages import Cause, Failure
 from leeway.cluster.runner import Assignment, Runner, StoppedError
-from leeway.model.errors import InputError
-from leeway.model.progress import Progress
 from leeway.service.settings import Limits
 from leeway.service.store import State, Store
 from leeway.service.tasks import work_of
 from leeway.service.uploads import Uploads
+from leeway.support.errors import InputError
+from leeway.support.progress import Progress
 from leeway.v1.job_pb2 import Task
 
 _log = logging.getLogger(__name__)

@@ -1,7 +1,8 @@
 """Goals as messages and as text."""
 
-from leeway.model.errors import InputError
-from leeway.model.goal import Goal, Metric, Statistic, parse_goal
+from leeway.model.goal import Goal, Metric, Statistic
+from leeway.protocols.goal_syntax import parse_goal
+from leeway.support.errors import InputError
 from leeway.v1 import protocol_pb2 as wire
 
 _METRICS = {

@@ -2,12 +2,12 @@
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from leeway.model.choices import Axes, Method, Modality
-from leeway.model.progress import Progress
-from leeway.model.result import BrokenPromise, Comparison, GoalRecord, Result
-from leeway.model.wording import answer, engine_in_words
+from leeway.model.choices import Axes, Method, Modality, StopReason
+from leeway.results.schema import BrokenPromise, Comparison, GoalRecord, Result
+from leeway.results.wording import answer, engine_in_words
 from leeway.service.goals import goal_message
 from leeway.service.store import Job, State
+from leeway.support.progress import Progress
 from leeway.v1 import job_pb2, protocol_pb2, result_pb2
 from leeway.v1.enums import to_message
 
@@ -94,6 +94,10 @@ def result_message(result: Result) -> result_pb2.Result:
             for goal in result.goals
         ],
         min_max_files=result.min_max_files,
+        solves=[
+            result_pb2.Solve(**solve.model_dump() | {"stop_reason": to_message(StopReason(solve.stop_reason))})
+            for solve in result.solves
+        ],
     )
 
 

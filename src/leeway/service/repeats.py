@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from leeway.model.errors import InputError
 from leeway.service.tasks import work_of
+from leeway.support.errors import InputError
 from leeway.v1.job_pb2 import Task
 
 

@@ -12,15 +12,15 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from leeway.cluster.runner import open_runner
-from leeway.model.about import DISCLAIMER, VERSION
-from leeway.model.errors import InputError
-from leeway.model.network import join_address, read_secret
 from leeway.service.calls import Calls
 from leeway.service.dispatcher import Dispatcher
 from leeway.service.settings import ServerSettings
 from leeway.service.store import Store
 from leeway.service.transport import Servicer, TokenGuard
 from leeway.service.uploads import Uploads
+from leeway.support.about import DISCLAIMER, VERSION
+from leeway.support.errors import InputError
+from leeway.support.network import join_address, read_secret
 from leeway.v1 import service_pb2, service_pb2_grpc
 
 _log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from leeway.cluster.connection import ClusterSettings
-from leeway.model.errors import InputError
-from leeway.model.network import TlsFiles, is_loopback
+from leeway.support.errors import InputError
+from leeway.support.network import TlsFiles, is_loopback
 
 CHUNK_BYTES = 2 * 1024**2
 _SHORTEST_TOKEN = 16

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from leeway.model.network import MESSAGE_BYTES
+from leeway.support.network import MESSAGE_BYTES
 from leeway.v1.job_pb2 import Job
 
 _FRAMING_BYTES = 5  # an item's tag and length

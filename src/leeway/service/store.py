@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from leeway.cluster.messages import Cause, Failure
-from leeway.model.errors import InputError
-from leeway.model.folders import label_of, sha256_of, sync, walk
+from leeway.support.errors import InputError
+from leeway.support.folders import label_of, sha256_of, sync, walk
 
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"LWAY")

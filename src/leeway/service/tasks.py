@@ -6,16 +6,17 @@ from typing import Any
 
 from leeway.cluster.messages import Work
 from leeway.machines import file as machines
-from leeway.model.choices import DEFAULT_PROTOCOL, Axes, DensityOverrides, Method, Modality, Picks, Scenarios
-from leeway.model.errors import InputError
-from leeway.model.toml_file import TomlFile, builtin_names
+from leeway.model.choices import DEFAULT_PROTOCOL, Axes, DensityOverrides, Method, Modality, Scenarios
 from leeway.protocols import file as protocols
 from leeway.service.goals import goal_text
+from leeway.support.errors import InputError
+from leeway.support.picks import Picks
+from leeway.support.toml_file import TomlFile, builtin_names
 from leeway.v1 import protocol_pb2
 from leeway.v1.enums import from_message
 from leeway.v1.job_pb2 import DoseTask, EvaluateTask, PlanTask, Task, TextFile
-from leeway.workflows import remote
-from leeway.workflows.options import DoseOptions, PlanOptions
+from leeway.workflows.steps import remote
+from leeway.workflows.steps.options import DoseOptions, PlanOptions
 
 
 def work_of(task: Task) -> Work:

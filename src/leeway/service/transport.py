@@ -13,10 +13,10 @@ from typing import Any
 import grpc
 from grpc import StatusCode
 
-from leeway.model.errors import InputError
-from leeway.model.folders import is_disk_full
 from leeway.service.calls import Calls
 from leeway.service.refusal import RefusalError, disk_full
+from leeway.support.errors import InputError
+from leeway.support.folders import is_disk_full
 from leeway.v1 import job_pb2
 from leeway.v1 import service_pb2 as wire
 

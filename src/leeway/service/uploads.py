@@ -19,10 +19,10 @@ from pathlib import Path
 
 from grpc import StatusCode
 
-from leeway.model.folders import is_zip, sha256_of, sync, write_zip, zip_directory
-from leeway.model.limits import FILES, UNPACKED, ZIP_DIRECTORY
 from leeway.service.refusal import RefusalError, disk_full
 from leeway.service.settings import CHUNK_BYTES, Limits
+from leeway.support.folders import is_zip, sha256_of, sync, write_zip, zip_directory
+from leeway.support.limits import FILES, UNPACKED, ZIP_DIRECTORY
 from leeway.v1.service_pb2 import CreateUploadRequest, UploadFile
 
 _LIST, _JOB_MARK = "files.pb", "job-"

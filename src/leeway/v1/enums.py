@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Any
 
 from leeway.model.choices import Choice
-from leeway.model.errors import InputError
+from leeway.support.errors import InputError
 from leeway.v1 import protocol_pb2
 
 

@@ -219,6 +219,38 @@ DENSITY_OVERRIDES_NONE: DensityOverrides.ValueType  # 3
 """The CT alone is used."""
 Global___DensityOverrides: _TypeAlias = DensityOverrides  # noqa: Y015
 
+class _StopReason:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _StopReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_StopReason.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    STOP_REASON_UNSPECIFIED: _StopReason.ValueType  # 0
+    """Never returned."""
+    STOP_REASON_CONVERGED: _StopReason.ValueType  # 1
+    """The goals hold, and the objective has settled."""
+    STOP_REASON_INFEASIBLE: _StopReason.ValueType  # 2
+    """The goals cannot all hold. Some gave way, and the plan is the closest that was found."""
+    STOP_REASON_STALLED: _StopReason.ValueType  # 3
+    """Its steps no longer agreed with the final dose."""
+    STOP_REASON_ROUND_LIMIT: _StopReason.ValueType  # 4
+    """It took the most rounds that it may."""
+
+class StopReason(_StopReason, metaclass=_StopReasonEnumTypeWrapper):
+    """Why a solve ended."""
+
+STOP_REASON_UNSPECIFIED: StopReason.ValueType  # 0
+"""Never returned."""
+STOP_REASON_CONVERGED: StopReason.ValueType  # 1
+"""The goals hold, and the objective has settled."""
+STOP_REASON_INFEASIBLE: StopReason.ValueType  # 2
+"""The goals cannot all hold. Some gave way, and the plan is the closest that was found."""
+STOP_REASON_STALLED: StopReason.ValueType  # 3
+"""Its steps no longer agreed with the final dose."""
+STOP_REASON_ROUND_LIMIT: StopReason.ValueType  # 4
+"""It took the most rounds that it may."""
+Global___StopReason: _TypeAlias = StopReason  # noqa: Y015
+
 @_typing.final
 class Vector(_message.Message):
     """In DICOM patient coordinates, in millimetres."""

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from leeway.v1 import protocol_pb2 as leeway_dot_v1_dot_protocol__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16leeway/v1/result.proto\x12\tleeway.v1\x1a\x18leeway/v1/protocol.proto\"\xb5\x05\n\x06Result\x12%\n\x08modality\x18\x01 \x01(\x0e\x32\x13.leeway.v1.Modality\x12\x0f\n\x07machine\x18\x02 \x01(\t\x12\x10\n\x08protocol\x18\x03 \x01(\t\x12\x11\n\tfractions\x18\x04 \x01(\r\x12*\n\x0bsetup_error\x18\x05 \x01(\x0b\x32\x15.leeway.v1.SetupError\x12+\n\x0bprobability\x18\x06 \x01(\x0b\x32\x16.leeway.v1.Probability\x12@\n\x10uncertainty_sets\x18\x07 \x03(\x0b\x32&.leeway.v1.Result.UncertaintySetsEntry\x12)\n\x0bunmet_goals\x18\x08 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12&\n\tscenarios\x18\t \x03(\x0b\x32\x13.leeway.v1.Scenario\x12)\n\x04rois\x18\n \x03(\x0b\x32\x1b.leeway.v1.Result.RoisEntry\x12\x10\n\x08warnings\x18\x0b \x03(\t\x12\x0f\n\x07summary\x18\x0c \x01(\t\x12!\n\x06method\x18\r \x01(\x0e\x32\x11.leeway.v1.Method\x12%\n\x05goals\x18\x0e \x03(\x0b\x32\x16.leeway.v1.GoalSummary\x12\x15\n\rmin_max_files\x18\x0f \x03(\t\x12\x31\n\x0f\x62roken_promises\x18\x10 \x03(\x0b\x32\x18.leeway.v1.BrokenPromise\x1aQ\n\x14UncertaintySetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12(\n\x05value\x18\x02 \x01(\x0b\x32\x19.leeway.v1.UncertaintySet:\x02\x38\x01\x1a+\n\tRoisEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"E\n\rBrokenPromise\x12\x10\n\x08scenario\x18\x01 \x01(\t\x12\"\n\x04goal\x18\x02 \x01(\x0b\x32\x14.leeway.v1.GoalValue\"\xa7\x01\n\x0bGoalSummary\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x0f\n\x07sampled\x18\x03 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x04 \x01(\x01\x12\x15\n\rinterval_high\x18\x05 \x01(\x01\x12\x12\n\x05price\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05\x62inds\x18\x07 \x01(\x08\x12\x11\n\tconflicts\x18\x08 \x01(\x08\x42\x08\n\x06_price\"\xd6\x01\n\x0bProbability\x12\x0f\n\x07\x63laimed\x18\x01 \x01(\x01\x12\x0f\n\x07sampled\x18\x02 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x03 \x01(\x01\x12\x15\n\rinterval_high\x18\x04 \x01(\x01\x12\x0f\n\x07samples\x18\x05 \x01(\r\x12\x0e\n\x06\x65ngine\x18\x06 \x01(\t\x12\x17\n\nevery_goal\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\x0e\x65very_goal_low\x18\x08 \x01(\x01\x12\x17\n\x0f\x65very_goal_high\x18\t \x01(\x01\x42\r\n\x0b_every_goal\"\x88\x01\n\x0eUncertaintySet\x12\x0f\n\x07left_mm\x18\x01 \x01(\x01\x12\x10\n\x08right_mm\x18\x02 \x01(\x01\x12\x13\n\x0b\x61nterior_mm\x18\x03 \x01(\x01\x12\x14\n\x0cposterior_mm\x18\x04 \x01(\x01\x12\x13\n\x0bsuperior_mm\x18\x05 \x01(\x01\x12\x13\n\x0binferior_mm\x18\x06 \x01(\x01\"\xa2\x01\n\x08Scenario\x12\x0c\n\x04name\x18\x01 \x01(\t\x12 \n\x05shift\x18\x02 \x01(\x0b\x32\x11.leeway.v1.Vector\x12\x11\n\tdose_file\x18\x03 \x01(\t\x12\x11\n\tplan_file\x18\x04 \x01(\t\x12#\n\x05goals\x18\x05 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12\x1b\n\x13range_error_percent\x18\x06 \x01(\x01\"t\n\tGoalValue\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x1d\n\x04goal\x18\x02 \x01(\x0b\x32\x0f.leeway.v1.Goal\x12\x0c\n\x04text\x18\x03 \x01(\t\x12\r\n\x05value\x18\x04 \x01(\x01\x12\x0b\n\x03met\x18\x05 \x01(\x08\x12\x10\n\x08required\x18\x06 \x01(\x08\"R\n\nDoseResult\x12\x11\n\tdose_file\x18\x01 \x01(\t\x12\x0f\n\x07machine\x18\x02 \x01(\t\x12\x0e\n\x06max_gy\x18\x03 \x01(\x01\x12\x10\n\x08warnings\x18\x04 \x03(\t\"_\n\nComparison\x12(\n\x07methods\x18\x01 \x03(\x0b\x32\x17.leeway.v1.MethodResult\x12\x15\n\rgoals_counted\x18\x02 \x01(\r\x12\x10\n\x08warnings\x18\x03 \x03(\t\"\x8a\x03\n\x0cMethodResult\x12!\n\x06method\x18\x01 \x01(\x0e\x32\x11.leeway.v1.Method\x12\x11\n\tgoals_met\x18\x02 \x01(\r\x12\x0f\n\x07sampled\x18\x03 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x04 \x01(\x01\x12\x15\n\rinterval_high\x18\x05 \x01(\x01\x12=\n\x0cmean_dose_gy\x18\x06 \x03(\x0b\x32\'.leeway.v1.MethodResult.MeanDoseGyEntry\x12)\n\x0bunmet_goals\x18\x07 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12\x0e\n\x06\x66older\x18\x08 \x01(\t\x12\x17\n\nevery_goal\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x31\n\x0f\x62roken_promises\x18\n \x03(\x0b\x32\x18.leeway.v1.BrokenPromise\x1a\x31\n\x0fMeanDoseGyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\r\n\x0b_every_goalb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16leeway/v1/result.proto\x12\tleeway.v1\x1a\x18leeway/v1/protocol.proto\"\xd7\x05\n\x06Result\x12%\n\x08modality\x18\x01 \x01(\x0e\x32\x13.leeway.v1.Modality\x12\x0f\n\x07machine\x18\x02 \x01(\t\x12\x10\n\x08protocol\x18\x03 \x01(\t\x12\x11\n\tfractions\x18\x04 \x01(\r\x12*\n\x0bsetup_error\x18\x05 \x01(\x0b\x32\x15.leeway.v1.SetupError\x12+\n\x0bprobability\x18\x06 \x01(\x0b\x32\x16.leeway.v1.Probability\x12@\n\x10uncertainty_sets\x18\x07 \x03(\x0b\x32&.leeway.v1.Result.UncertaintySetsEntry\x12)\n\x0bunmet_goals\x18\x08 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12&\n\tscenarios\x18\t \x03(\x0b\x32\x13.leeway.v1.Scenario\x12)\n\x04rois\x18\n \x03(\x0b\x32\x1b.leeway.v1.Result.RoisEntry\x12\x10\n\x08warnings\x18\x0b \x03(\t\x12\x0f\n\x07summary\x18\x0c \x01(\t\x12!\n\x06method\x18\r \x01(\x0e\x32\x11.leeway.v1.Method\x12%\n\x05goals\x18\x0e \x03(\x0b\x32\x16.leeway.v1.GoalSummary\x12\x15\n\rmin_max_files\x18\x0f \x03(\t\x12\x31\n\x0f\x62roken_promises\x18\x10 \x03(\x0b\x32\x18.leeway.v1.BrokenPromise\x12 \n\x06solves\x18\x11 \x03(\x0b\x32\x10.leeway.v1.Solve\x1aQ\n\x14UncertaintySetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12(\n\x05value\x18\x02 \x01(\x0b\x32\x19.leeway.v1.UncertaintySet:\x02\x38\x01\x1a+\n\tRoisEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x80\x01\n\x05Solve\x12\r\n\x05stage\x18\x01 \x01(\t\x12*\n\x0bstop_reason\x18\x02 \x01(\x0e\x32\x15.leeway.v1.StopReason\x12\x0e\n\x06rounds\x18\x03 \x01(\r\x12\x17\n\x0frejected_rounds\x18\x04 \x01(\r\x12\x13\n\x0b\x66inal_doses\x18\x05 \x01(\r\"E\n\rBrokenPromise\x12\x10\n\x08scenario\x18\x01 \x01(\t\x12\"\n\x04goal\x18\x02 \x01(\x0b\x32\x14.leeway.v1.GoalValue\"\xa7\x01\n\x0bGoalSummary\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x0f\n\x07sampled\x18\x03 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x04 \x01(\x01\x12\x15\n\rinterval_high\x18\x05 \x01(\x01\x12\x12\n\x05price\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\r\n\x05\x62inds\x18\x07 \x01(\x08\x12\x11\n\tconflicts\x18\x08 \x01(\x08\x42\x08\n\x06_price\"\xd6\x01\n\x0bProbability\x12\x0f\n\x07\x63laimed\x18\x01 \x01(\x01\x12\x0f\n\x07sampled\x18\x02 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x03 \x01(\x01\x12\x15\n\rinterval_high\x18\x04 \x01(\x01\x12\x0f\n\x07samples\x18\x05 \x01(\r\x12\x0e\n\x06\x65ngine\x18\x06 \x01(\t\x12\x17\n\nevery_goal\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\x0e\x65very_goal_low\x18\x08 \x01(\x01\x12\x17\n\x0f\x65very_goal_high\x18\t \x01(\x01\x42\r\n\x0b_every_goal\"\x88\x01\n\x0eUncertaintySet\x12\x0f\n\x07left_mm\x18\x01 \x01(\x01\x12\x10\n\x08right_mm\x18\x02 \x01(\x01\x12\x13\n\x0b\x61nterior_mm\x18\x03 \x01(\x01\x12\x14\n\x0cposterior_mm\x18\x04 \x01(\x01\x12\x13\n\x0bsuperior_mm\x18\x05 \x01(\x01\x12\x13\n\x0binferior_mm\x18\x06 \x01(\x01\"\xa2\x01\n\x08Scenario\x12\x0c\n\x04name\x18\x01 \x01(\t\x12 \n\x05shift\x18\x02 \x01(\x0b\x32\x11.leeway.v1.Vector\x12\x11\n\tdose_file\x18\x03 \x01(\t\x12\x11\n\tplan_file\x18\x04 \x01(\t\x12#\n\x05goals\x18\x05 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12\x1b\n\x13range_error_percent\x18\x06 \x01(\x01\"t\n\tGoalValue\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x1d\n\x04goal\x18\x02 \x01(\x0b\x32\x0f.leeway.v1.Goal\x12\x0c\n\x04text\x18\x03 \x01(\t\x12\r\n\x05value\x18\x04 \x01(\x01\x12\x0b\n\x03met\x18\x05 \x01(\x08\x12\x10\n\x08required\x18\x06 \x01(\x08\"R\n\nDoseResult\x12\x11\n\tdose_file\x18\x01 \x01(\t\x12\x0f\n\x07machine\x18\x02 \x01(\t\x12\x0e\n\x06max_gy\x18\x03 \x01(\x01\x12\x10\n\x08warnings\x18\x04 \x03(\t\"_\n\nComparison\x12(\n\x07methods\x18\x01 \x03(\x0b\x32\x17.leeway.v1.MethodResult\x12\x15\n\rgoals_counted\x18\x02 \x01(\r\x12\x10\n\x08warnings\x18\x03 \x03(\t\"\x8a\x03\n\x0cMethodResult\x12!\n\x06method\x18\x01 \x01(\x0e\x32\x11.leeway.v1.Method\x12\x11\n\tgoals_met\x18\x02 \x01(\r\x12\x0f\n\x07sampled\x18\x03 \x01(\x01\x12\x14\n\x0cinterval_low\x18\x04 \x01(\x01\x12\x15\n\rinterval_high\x18\x05 \x01(\x01\x12=\n\x0cmean_dose_gy\x18\x06 \x03(\x0b\x32\'.leeway.v1.MethodResult.MeanDoseGyEntry\x12)\n\x0bunmet_goals\x18\x07 \x03(\x0b\x32\x14.leeway.v1.GoalValue\x12\x0e\n\x06\x66older\x18\x08 \x01(\t\x12\x17\n\nevery_goal\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x31\n\x0f\x62roken_promises\x18\n \x03(\x0b\x32\x18.leeway.v1.BrokenPromise\x1a\x31\n\x0fMeanDoseGyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\r\n\x0b_every_goalb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,29 +39,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_METHODRESULT_MEANDOSEGYENTRY']._loaded_options = None
   _globals['_METHODRESULT_MEANDOSEGYENTRY']._serialized_options = b'8\001'
   _globals['_RESULT']._serialized_start=64
-  _globals['_RESULT']._serialized_end=757
-  _globals['_RESULT_UNCERTAINTYSETSENTRY']._serialized_start=631
-  _globals['_RESULT_UNCERTAINTYSETSENTRY']._serialized_end=712
-  _globals['_RESULT_ROISENTRY']._serialized_start=714
-  _globals['_RESULT_ROISENTRY']._serialized_end=757
-  _globals['_BROKENPROMISE']._serialized_start=759
-  _globals['_BROKENPROMISE']._serialized_end=828
-  _globals['_GOALSUMMARY']._serialized_start=831
-  _globals['_GOALSUMMARY']._serialized_end=998
-  _globals['_PROBABILITY']._serialized_start=1001
-  _globals['_PROBABILITY']._serialized_end=1215
-  _globals['_UNCERTAINTYSET']._serialized_start=1218
-  _globals['_UNCERTAINTYSET']._serialized_end=1354
-  _globals['_SCENARIO']._serialized_start=1357
-  _globals['_SCENARIO']._serialized_end=1519
-  _globals['_GOALVALUE']._serialized_start=1521
-  _globals['_GOALVALUE']._serialized_end=1637
-  _globals['_DOSERESULT']._serialized_start=1639
-  _globals['_DOSERESULT']._serialized_end=1721
-  _globals['_COMPARISON']._serialized_start=1723
-  _globals['_COMPARISON']._serialized_end=1818
-  _globals['_METHODRESULT']._serialized_start=1821
-  _globals['_METHODRESULT']._serialized_end=2215
-  _globals['_METHODRESULT_MEANDOSEGYENTRY']._serialized_start=2151
-  _globals['_METHODRESULT_MEANDOSEGYENTRY']._serialized_end=2200
+  _globals['_RESULT']._serialized_end=791
+  _globals['_RESULT_UNCERTAINTYSETSENTRY']._serialized_start=665
+  _globals['_RESULT_UNCERTAINTYSETSENTRY']._serialized_end=746
+  _globals['_RESULT_ROISENTRY']._serialized_start=748
+  _globals['_RESULT_ROISENTRY']._serialized_end=791
+  _globals['_SOLVE']._serialized_start=794
+  _globals['_SOLVE']._serialized_end=922
+  _globals['_BROKENPROMISE']._serialized_start=924
+  _globals['_BROKENPROMISE']._serialized_end=993
+  _globals['_GOALSUMMARY']._serialized_start=996
+  _globals['_GOALSUMMARY']._serialized_end=1163
+  _globals['_PROBABILITY']._serialized_start=1166
+  _globals['_PROBABILITY']._serialized_end=1380
+  _globals['_UNCERTAINTYSET']._serialized_start=1383
+  _globals['_UNCERTAINTYSET']._serialized_end=1519
+  _globals['_SCENARIO']._serialized_start=1522
+  _globals['_SCENARIO']._serialized_end=1684
+  _globals['_GOALVALUE']._serialized_start=1686
+  _globals['_GOALVALUE']._serialized_end=1802
+  _globals['_DOSERESULT']._serialized_start=1804
+  _globals['_DOSERESULT']._serialized_end=1886
+  _globals['_COMPARISON']._serialized_start=1888
+  _globals['_COMPARISON']._serialized_end=1983
+  _globals['_METHODRESULT']._serialized_start=1986
+  _globals['_METHODRESULT']._serialized_end=2380
+  _globals['_METHODRESULT_MEANDOSEGYENTRY']._serialized_start=2316
+  _globals['_METHODRESULT_MEANDOSEGYENTRY']._serialized_end=2365
 # @@protoc_insertion_point(module_scope)

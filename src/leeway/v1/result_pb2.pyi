@@ -84,6 +84,7 @@ class Result(_message.Message):
     GOALS_FIELD_NUMBER: _builtins.int
     MIN_MAX_FILES_FIELD_NUMBER: _builtins.int
     BROKEN_PROMISES_FIELD_NUMBER: _builtins.int
+    SOLVES_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """The plan's modality."""
     machine: _builtins.str
@@ -136,6 +137,10 @@ class Result(_message.Message):
     def broken_promises(self) -> _containers.RepeatedCompositeFieldContainer[Global___BrokenPromise]:
         """Goals that hold without error, but fail in a written scenario for which they are required."""
 
+    @_builtins.property
+    def solves(self) -> _containers.RepeatedCompositeFieldContainer[Global___Solve]:
+        """The method's solves in order. The last one made the plan. Empty for a plan that was only evaluated."""
+
     def __init__(
         self,
         *,
@@ -155,14 +160,53 @@ class Result(_message.Message):
         goals: _abc.Iterable[Global___GoalSummary] | None = ...,
         min_max_files: _abc.Iterable[_builtins.str] | None = ...,
         broken_promises: _abc.Iterable[Global___BrokenPromise] | None = ...,
+        solves: _abc.Iterable[Global___Solve] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["probability", b"probability", "setup_error", b"setup_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["broken_promises", b"broken_promises", "fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["broken_promises", b"broken_promises", "fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "solves", b"solves", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Result: _TypeAlias = Result  # noqa: Y015
+
+@_typing.final
+class Solve(_message.Message):
+    """One run of the solver."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STAGE_FIELD_NUMBER: _builtins.int
+    STOP_REASON_FIELD_NUMBER: _builtins.int
+    ROUNDS_FIELD_NUMBER: _builtins.int
+    REJECTED_ROUNDS_FIELD_NUMBER: _builtins.int
+    FINAL_DOSES_FIELD_NUMBER: _builtins.int
+    stage: _builtins.str
+    """In words for a user."""
+    stop_reason: _protocol_pb2.StopReason.ValueType
+    """Why it ended."""
+    rounds: _builtins.int
+    """How many rounds it took."""
+    rejected_rounds: _builtins.int
+    """How many of those were rejected."""
+    final_doses: _builtins.int
+    """How many final doses it computed."""
+    def __init__(
+        self,
+        *,
+        stage: _builtins.str = ...,
+        stop_reason: _protocol_pb2.StopReason.ValueType = ...,
+        rounds: _builtins.int = ...,
+        rejected_rounds: _builtins.int = ...,
+        final_doses: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["final_doses", b"final_doses", "rejected_rounds", b"rejected_rounds", "rounds", b"rounds", "stage", b"stage", "stop_reason", b"stop_reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Solve: _TypeAlias = Solve  # noqa: Y015
 
 @_typing.final
 class BrokenPromise(_message.Message):

@@ -8,20 +8,19 @@ from leeway.model.choices import (
     DEFAULT_BIN_GY,
     DEFAULT_METRICS,
     DEFAULT_PROTOCOL,
-    AnyPath,
     Axes,
     DensityOverrides,
     Method,
     Modality,
-    Picks,
     Scenarios,
     choice,
 )
-from leeway.model.progress import Progress
+from leeway.support.picks import AnyPath, Picks
+from leeway.support.progress import Progress
 
 if TYPE_CHECKING:
-    from leeway.model.result import Comparison, Result
-    from leeway.workflows.options import PlanOptions
+    from leeway.results.schema import Comparison, Result
+    from leeway.workflows.steps.options import PlanOptions
 
 
 def plan(
@@ -54,9 +53,9 @@ def plan(
     options = plan_options(
         modality, protocol, rois, axes, machine, method, scenarios, min_max, picks, density_overrides, fractions
     )
-    from leeway.workflows.output import output_folder
+    from leeway.results.output import output_folder
+    from leeway.support.run import Run
     from leeway.workflows.plan import plan_case
-    from leeway.workflows.run import Run
 
     with output_folder(Path(out), overwrite) as folder:
         return plan_case(Path(case), folder, options, Run(progress))
@@ -86,9 +85,9 @@ def compare(
     options = plan_options(
         modality, protocol, rois, axes, machine, None, scenarios, min_max, picks, density_overrides, fractions
     )
+    from leeway.results.output import output_folder
+    from leeway.support.run import Run
     from leeway.workflows.compare import compare_methods
-    from leeway.workflows.output import output_folder
-    from leeway.workflows.run import Run
 
     with output_folder(Path(out), overwrite) as folder:
         return compare_methods(Path(case), folder, options, Run(progress))
@@ -104,9 +103,9 @@ def demo(
 ) -> "Result":
     """Make the sample pelvis in `out`/case, and plan it into `out`."""
     options = plan_options(modality, DEFAULT_PROTOCOL, None, axes, None)
+    from leeway.results.output import output_folder
+    from leeway.support.run import Run
     from leeway.workflows.demo import plan_sample
-    from leeway.workflows.output import output_folder
-    from leeway.workflows.run import Run
 
     with output_folder(Path(out), overwrite) as folder:
         return plan_sample(folder, options, Run(progress))
@@ -133,9 +132,9 @@ def evaluate_plan(
     options = plan_options(
         None, protocol, rois, axes, machine, min_max=min_max, picks=picks, density_overrides=density_overrides
     )
+    from leeway.results.output import output_folder
+    from leeway.support.run import Run
     from leeway.workflows.evaluate import evaluate_case
-    from leeway.workflows.output import output_folder
-    from leeway.workflows.run import Run
 
     with output_folder(Path(out), overwrite) as folder:
         return evaluate_case(Path(case), folder, options, Run(progress))
@@ -158,10 +157,10 @@ def compute_dose(
 ) -> dict[str, Any]:
     """Write the RTDOSE of the case's RTPLAN, or of the file `plan`. Returns `machine`, `max_gy` and `warnings`."""
     from leeway.machines.file import load_machine
+    from leeway.results.output import output_file
+    from leeway.support.run import Run
     from leeway.workflows import dose
-    from leeway.workflows.options import DoseOptions
-    from leeway.workflows.output import output_file
-    from leeway.workflows.run import Run
+    from leeway.workflows.steps.options import DoseOptions
 
     chosen = None if machine is None else load_machine(_name_or_path(machine))
     picks = Picks.of(case, plan, structures, ct, plan_may_lie_apart=True)
@@ -205,7 +204,7 @@ def plan_options(
     density_overrides: str | None = None,
     fractions: int | None = None,
 ) -> "PlanOptions":
-    from leeway.workflows.options import PlanOptions
+    from leeway.workflows.steps.options import PlanOptions
 
     return PlanOptions.load(
         _name_or_path(protocol),

@@ -14,13 +14,13 @@ from pathlib import Path
 from leeway.cluster.connection import ClusterSettings
 from leeway.cluster.runner import Assignment, Runner, open_runner
 from leeway.dicom.find_cases import FoundCase, find_cases
-from leeway.model.errors import InputError, ServiceError
-from leeway.model.folders import label_of, sha256_of
-from leeway.model.result import RESULT_FILE, Result
 from leeway.report.cohort import Row, write_cohort
-from leeway.workflows import remote
-from leeway.workflows.options import PlanOptions
-from leeway.workflows.output import output_folder
+from leeway.results.output import output_folder
+from leeway.results.schema import RESULT_FILE, Result
+from leeway.support.errors import InputError, ServiceError
+from leeway.support.folders import label_of, sha256_of
+from leeway.workflows.steps import remote
+from leeway.workflows.steps.options import PlanOptions
 
 FORMAT = 1
 _MARKER = "cohort.json"

@@ -8,18 +8,18 @@ import numpy as np
 from pydantic import ValidationError
 
 from leeway.commission import proton
+from leeway.commission.curves import CurveComparison
 from leeway.commission.photon import Linac, commission_photon
 from leeway.commission.photon_data import read_photon_data
 from leeway.machines.fields import CtCurve
 from leeway.machines.file import Machine, toml_text
 from leeway.machines.photon import Collimators
 from leeway.machines.proton import ProtonMachine
-from leeway.model.comparison import Comparison
-from leeway.model.csv_file import read_csv
-from leeway.model.errors import InputError
-from leeway.model.threads import one_blas_thread
 from leeway.report.comparisons import draw_comparisons
-from leeway.workflows.output import output_file
+from leeway.results.output import output_file
+from leeway.support.csv_file import read_csv
+from leeway.support.errors import InputError
+from leeway.support.threads import one_blas_thread
 
 _FEWEST_PROTONS = 4e6  # in a spot that a monitor chamber can still meter
 _LEAF_EDGES_MM = np.concatenate([np.arange(-200, -100, 10), np.arange(-100, 100, 5), np.arange(100, 201, 10)])
@@ -51,8 +51,8 @@ def make_photon_machine(
     leaf_transmission: float,
     leaf_offset_mm: float,
     notes: list[str],
-) -> list[Comparison]:
-    def fit() -> tuple[Machine, list[Comparison], str]:
+) -> list[CurveComparison]:
+    def fit() -> tuple[Machine, list[CurveComparison], str]:
         data = read_photon_data(folder)
         notes.extend(data.warnings)
         if data.ignored:
@@ -80,8 +80,10 @@ def make_photon_machine(
     return _write(fit, target, ("density_g_cm3", "density"), notes)
 
 
-def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, notes: list[str]) -> list[Comparison]:
-    def fit() -> tuple[Machine, list[Comparison], str]:
+def make_proton_machine(
+    table: Path, target: Target, upstream_mm: float | None, notes: list[str]
+) -> list[CurveComparison]:
+    def fit() -> tuple[Machine, list[CurveComparison], str]:
         path = table / "source.csv" if table.is_dir() else table
         settings = {"format": 1, "modality": "proton", "name": target.machine_name, "rbe": 1.1}
         geometry = {"sad_mm": (2000, 2560), "max_half_field_mm": (150, 200)}
@@ -103,11 +105,11 @@ def make_proton_machine(table: Path, target: Target, upstream_mm: float | None, 
 
 
 def _write(
-    fit: Callable[[], tuple[Machine, list[Comparison], str]],
+    fit: Callable[[], tuple[Machine, list[CurveComparison], str]],
     target: Target,
     curve_headings: tuple[str, str],
     notes: list[str],
-) -> list[Comparison]:
+) -> list[CurveComparison]:
     if target.path == target.plot_path or not 0 < len(target.machine_name) <= 16:
         raise InputError("Give -o a name that ends in .toml, and --name at most 16 characters.")
     curve = None if target.ct_curve is None else _ct_curve(target.ct_curve, curve_headings, notes)

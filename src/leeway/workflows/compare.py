@@ -2,20 +2,20 @@
 
 from pathlib import Path
 
+from leeway.evaluate.goal_counts import GoalCount, goal_counts
 from leeway.evaluate.sampling import Sample
-from leeway.evaluate.tally import Tally, tallies
-from leeway.model.about import DISCLAIMER, VERSION
 from leeway.model.choices import Method
-from leeway.model.result import COMPARISON_FILE, REPORT_FILE, Comparison, MethodRecord, Result
-from leeway.model.threads import one_blas_thread
-from leeway.model.uncertainty import UncertaintySet
 from leeway.report.page import write_comparison
-from leeway.workflows.options import PlanOptions
-from leeway.workflows.output import files_in
-from leeway.workflows.plan import plan_study
-from leeway.workflows.publish import write_findings
-from leeway.workflows.run import Run, Stage
-from leeway.workflows.study import prepare_study
+from leeway.results.output import files_in
+from leeway.results.schema import COMPARISON_FILE, REPORT_FILE, Comparison, MethodRecord, Result
+from leeway.support.about import DISCLAIMER, VERSION
+from leeway.support.run import Run, Stage
+from leeway.support.threads import one_blas_thread
+from leeway.uncertainty.sets import UncertaintySet
+from leeway.workflows.plan import planned_by
+from leeway.workflows.steps.options import PlanOptions
+from leeway.workflows.steps.prepare import prepare_case
+from leeway.workflows.steps.publish import publish
 
 _SPANS = {
     Method.OPTIMIZED: (0.02, 0.28),
@@ -30,21 +30,21 @@ _REPORT = Stage("Drawing the comparison", "report", (0.99, 1.0))
 def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Comparison:
     results: dict[str, Result] = {}
     samples: dict[str, Sample] = {}
-    counts: dict[str, list[Tally]] = {}
+    counts: dict[str, list[GoalCount]] = {}
     with one_blas_thread():
         with run.part("", (0.0, 0.2)):
-            study = prepare_study(case_path, options, run)
-        judge, error = study.judge, study.protocol.setup_error
-        bounds = dict.fromkeys(judge.surroundings, UncertaintySet.largest(error))
+            case, inputs = prepare_case(case_path, options, run)
+        evaluator, error = case.evaluator, case.error
+        bounds = dict.fromkeys(evaluator.surroundings, UncertaintySet.largest(error))
         for method, span in _SPANS.items():
-            own = run.branch(method.capitalize(), span)
-            findings = plan_study(study, method, options, own)
+            branch = run.branch(method.capitalize(), span)
+            found = planned_by(method, case, inputs, branch)
             if method is Method.OPTIMIZED:
-                optimized_sets = findings.assessment.sets
-            results[method] = write_findings(findings, folder / method, own)
-            samples[method] = findings.assessment.sample
-            with own.stage(_COUNT):
-                counts[method] = tallies(judge, findings.planned.dose, error, optimized_sets, bounds)
+                optimized_sets = found.assessment.sets
+            results[method] = publish(found, inputs, folder / method, branch)
+            samples[method] = found.assessment.sample
+            with branch.stage(_COUNT):
+                counts[method] = goal_counts(evaluator, found.planned.dose, error, optimized_sets, bounds)
 
     with run.stage(_REPORT):
         ours = results[Method.OPTIMIZED]
@@ -53,7 +53,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
             disclaimer=DISCLAIMER,
             modality=ours.modality,
             protocol=ours.protocol,
-            goals_counted=sum(tally.counted for tally in counts[Method.OPTIMIZED]),
+            goals_counted=sum(count.counted for count in counts[Method.OPTIMIZED]),
             uncertainty_sets=ours.uncertainty_sets,
             methods={method: _record(method, results[method], *counts[method]) for method in results},
             warnings=ours.warnings,
@@ -67,7 +67,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
     return comparison
 
 
-def _record(method: str, result: Result, at_optimized: Tally, at_bounds: Tally) -> MethodRecord:
+def _record(method: str, result: Result, at_optimized: GoalCount, at_bounds: GoalCount) -> MethodRecord:
     return MethodRecord(
         goals_met=at_optimized.met + at_bounds.met,
         goals_met_at_optimized=at_optimized.met,

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from leeway.anatomy.phantom import pelvis_case
 from leeway.dicom.write_case import write_case
-from leeway.model.result import Result
-from leeway.workflows.options import PlanOptions
+from leeway.results.schema import Result
+from leeway.support.run import Run, Stage
 from leeway.workflows.plan import plan_case
-from leeway.workflows.run import Run, Stage
+from leeway.workflows.steps.options import PlanOptions
 
 _MAKE = Stage("Making the sample pelvis", "sample_case", (0.0, 0.0))
 

@@ -5,15 +5,16 @@ from pathlib import Path
 from leeway.dicom.header import Instance
 from leeway.dicom.read_case import read_treatment
 from leeway.dicom.write_dose import write_dose
-from leeway.dose.final import FinalDose
+from leeway.dose.final.dose import FinalDose
 from leeway.dose.region import Region
-from leeway.machines.proton import ProtonMachine
-from leeway.model.errors import InputError
-from leeway.model.result import DoseSummary
-from leeway.model.threads import one_blas_thread
-from leeway.workflows.options import DoseOptions
-from leeway.workflows.run import Run, Stage
-from leeway.workflows.treatment import check_dose, compare_doses, machine_for, patient_of
+from leeway.model.choices import Modality
+from leeway.model.scenario import Scenario
+from leeway.results.schema import DoseSummary
+from leeway.support.errors import InputError
+from leeway.support.run import Run, Stage
+from leeway.support.threads import one_blas_thread
+from leeway.workflows.steps.options import DoseOptions
+from leeway.workflows.steps.treatment import check_dose, compare_doses, machine_for, patient_of
 
 _READ = Stage("Reading the case", "read", (0.0, 0.3))
 _DOSE = Stage("Computing the dose", "doses", (0.3, 1.0))
@@ -24,13 +25,13 @@ def compute_dose(case_path: Path, file: Path, options: DoseOptions, run: Run) ->
         with run.stage(_READ):
             treatment = read_treatment(case_path, options.use_ct, run.warnings, options.picks)
             machine = machine_for(treatment, options.machine, run.warnings)
-            if options.range_error_percent and not isinstance(machine, ProtonMachine):
+            if options.range_error_percent and treatment.plan.modality is not Modality.PROTON:
                 raise InputError("Photons have no range. Leave the range error out, or give a proton plan.")
             patient = patient_of(treatment, machine, run.warnings, options.overrides)
         with run.stage(_DOSE):
             region = Region.of(patient.medium.grid, patient.dose_mask(patient.medium.grid))
             dose_gy = FinalDose(treatment.plan, machine, patient.medium, options.is_physical).in_region(
-                region, options.shift_mm, options.range_error_percent / 100
+                region, Scenario(options.shift_mm, options.range_error_percent / 100)
             )
             check_dose(dose_gy, treatment, machine, patient, run.warnings)
             if not (any(options.shift_mm) or options.is_physical or options.range_error_percent):

@@ -10,8 +10,9 @@ from leeway.dicom.links import ct_slices_z_mm, frame_of
 from leeway.dicom.read_dose import read_dose, summed_dose
 from leeway.dicom.read_structures import read_structures, structure_links
 from leeway.evaluate.dvh import Dvh, dvh_of
-from leeway.model.errors import InputError
-from leeway.model.goal import Metric, Statistic, parse_metric
+from leeway.model.goal import Metric, Statistic
+from leeway.protocols.goal_syntax import parse_metric
+from leeway.support.errors import InputError
 
 FORMAT = 1
 _UNCOVERED_SHARE_NOTED = 0.001

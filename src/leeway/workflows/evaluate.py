@@ -5,19 +5,18 @@ from pathlib import Path
 from leeway.anatomy.patient import prepare_patient
 from leeway.dicom.read_case import read_treatment
 from leeway.dose.extent import dose_region
-from leeway.dose.final import FinalDose
-from leeway.evaluate.goals import Judge
-from leeway.model.result import Result
-from leeway.model.threads import one_blas_thread
+from leeway.dose.final.dose import FinalDose
+from leeway.evaluate.goals import GoalEvaluator
+from leeway.optimize.case import Planned
 from leeway.protocols.matching import match_roles
-from leeway.workflows.assessment import assess
-from leeway.workflows.findings import Findings
-from leeway.workflows.methods import Planned
-from leeway.workflows.options import PlanOptions
-from leeway.workflows.publish import write_findings
-from leeway.workflows.run import Run, Stage
-from leeway.workflows.study import calibration_of, for_modality
-from leeway.workflows.treatment import case_of, check_dose, compare_doses, machine_for
+from leeway.results.plan_result import assessed
+from leeway.results.schema import Result
+from leeway.support.run import Run, Stage
+from leeway.support.threads import one_blas_thread
+from leeway.workflows.steps.options import PlanOptions
+from leeway.workflows.steps.prepare import calibration_of, for_modality
+from leeway.workflows.steps.publish import Inputs, publish
+from leeway.workflows.steps.treatment import case_of, check_dose, compare_doses, machine_for
 
 _READ = Stage("Reading the case", "read", (0.0, 0.2))
 _PREPARE = Stage("Rasterizing the ROIs", "prepare", (0.2, 0.4))
@@ -25,7 +24,7 @@ _DOSE = Stage("Computing the nominal dose", "doses", (0.4, 0.7))
 
 
 def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Result:
-    """Judge the plan, and write the same files into `folder` as planning does."""
+    """GoalEvaluator the plan, and write the same files into `folder` as planning does."""
     with one_blas_thread():
         with run.stage(_READ):
             treatment = read_treatment(case_path, True, run.warnings, options.picks)
@@ -39,16 +38,13 @@ def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run)
                 case, protocol.roles, matched, plan.modality, run.warnings, curve, options.overrides
             )
             # A plan made elsewhere may treat more than the protocol's targets, so the whole body gets a dose.
-            judge = Judge(patient, dose_region(patient), protocol.tolerance)
+            evaluator = GoalEvaluator(patient, dose_region(patient), protocol.tolerance)
 
         with run.stage(_DOSE):
             planned = Planned(plan, FinalDose(plan, machine, patient.medium))
-            nominal_gy = planned.dose.in_region(judge.region)
+            nominal_gy = planned.dose.in_region(evaluator.region)
             check_dose(nominal_gy, treatment, machine, patient, run.warnings)
             compare_doses(nominal_gy, treatment, machine, run.warnings)
 
-        found = assess(judge, planned, machine, protocol.setup_error, options.scenarios, run)
-        findings = Findings(
-            protocol, machine, case.ct_hu, treatment.source, judge, planned, found, options, treatment.original
-        )
-        return write_findings(findings, folder, run)
+        found = assessed(planned, evaluator, protocol, machine, None, options.scenarios, run)
+        return publish(found, Inputs(options, protocol, case.ct_hu, treatment.source, treatment.original), folder, run)

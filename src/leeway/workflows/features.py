@@ -7,13 +7,13 @@ import numpy as np
 
 from leeway.dicom.files import Kind, scan
 from leeway.dicom.read_dose import read_dose
-from leeway.model.errors import InputError
-from leeway.model.folders import is_plain_relative
 from leeway.model.grid import Volume
-from leeway.model.result import COMPARISON_FILE, FEATURES_FILE, RESULT_FILE, STABILITY_FILE, Result
 from leeway.report.masks import read_mask
 from leeway.report.spreadsheet import Cell, as_csv
-from leeway.workflows.output import output_file
+from leeway.results.output import output_file
+from leeway.results.schema import COMPARISON_FILE, FEATURES_FILE, RESULT_FILE, STABILITY_FILE, Result
+from leeway.support.errors import InputError
+from leeway.support.folders import is_plain_relative
 
 _FEWEST_VOXELS, _MOST_BINS = 8, 1000
 _Key = tuple[str, str, str]  # role, family, feature

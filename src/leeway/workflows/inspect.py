@@ -12,10 +12,10 @@ from leeway.dicom.read_ct import patient_position_of, read_ct, slice_size
 from leeway.dicom.read_dose import dose_links, read_dose
 from leeway.dicom.read_plan import plan_links, read_plan
 from leeway.dicom.read_structures import read_structures, structure_links
-from leeway.model.choices import Picks
-from leeway.model.errors import InputError
 from leeway.model.grid import Grid
 from leeway.model.plan import Beam, PhotonBeam, ProtonBeam
+from leeway.support.errors import InputError
+from leeway.support.picks import Picks
 
 FORMAT = 1
 Json = dict[str, Any]

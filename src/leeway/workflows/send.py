@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from leeway.dicom.send import Destination, send_files
-from leeway.model.errors import InputError
-from leeway.model.folders import is_plain_relative
-from leeway.model.network import TlsFiles
-from leeway.model.result import MIN_MAX_NAMES, RESULT_FILE, Result, plan_file
+from leeway.results.schema import MIN_MAX_NAMES, RESULT_FILE, Result, plan_file
+from leeway.support.errors import InputError
+from leeway.support.folders import is_plain_relative
+from leeway.support.network import TlsFiles
 
 
 def send_result(out: Path, to: str, own_title: str, tls: TlsFiles, on_stored: Callable[[Path, str], None]) -> int:

@@ -1,0 +1,54 @@
+"""What the rest of Leeway knows of a kind of radiation. `photons.py` and `protons.py` each provide it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, TypeVar
+
+from leeway.dose.fast.table import Detail, Layout
+from leeway.dose.region import Region
+from leeway.model.geometry import BeamGeometry
+from leeway.model.grid import Volume
+from leeway.model.plan import Beam, Plan
+from leeway.model.scenario import Scenario
+from leeway.support.arrays import Floats
+
+
+class BeamPart(Protocol):
+    """What is delivered from one direction, over all fractions."""
+
+    @property
+    def geometry(self) -> BeamGeometry: ...
+
+
+class TableKernel(Protocol):
+    """A linear map from weights to a table of the fast dose."""
+
+    layout: Layout
+
+    def fill(self, weights: Floats, table: Floats, /) -> None: ...
+
+
+Part = TypeVar("Part", bound=BeamPart)
+PartDose = Callable[[Region, Scenario], Floats]
+
+
+class DoseEngine(Protocol[Part]):
+    """A beam model with its fast and its final algorithm. `rbe` weights the physical dose."""
+
+    final_algorithm: str
+    meterset_units: tuple[str, ...]
+    rbe: float
+
+    def parts(self, beam: Beam, fractions: int) -> list[Part]:
+        """Refuses a beam that the machine cannot deliver."""
+
+    def tables(self, part: Part, detail: Detail) -> list[tuple[TableKernel, Floats]]:
+        """The kernels of the part's fast dose, each with its weights."""
+
+    def final(self, part: Part, medium: Volume) -> PartDose:
+        """The part's physical dose at a region's voxels. It runs on any thread, and calls no parallel kernel."""
+
+    def assumptions(self, plan: Plan) -> Iterator[str]:
+        """What the plan leaves open, and the beam model fills in."""
+
+    def scatter_gy(self, parts: Sequence[Part]) -> float:
+        """The most that reaches a body which the beams pass by."""

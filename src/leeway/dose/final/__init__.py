@@ -1,0 +1,1 @@
+"""The dose that is written and judged."""

@@ -1,0 +1,78 @@
+"""The photon engine: Gaussian pencil kernels for the fast dose, and collapsed cone for the final one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import ndimage
+
+from leeway.dose.engine import PartDose, TableKernel
+from leeway.dose.fast.photon import FluenceKernel
+from leeway.dose.fast.table import Detail
+from leeway.dose.fields import Field, fields_of
+from leeway.dose.final.collapsed_cone import Media, field_dose_gy
+from leeway.dose.region import Region
+from leeway.machines.photon import PhotonMachine
+from leeway.model.grid import Volume
+from leeway.model.plan import Beam, PhotonBeam, Plan
+from leeway.model.scenario import Scenario
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
+
+_SCATTER_SHARE, _TYPICAL_DEPTH_MM = 0.05, 100.0  # of the dose that the fields' peaks would give there
+_SMOOTHED: WeakKeyDictionary[Volume, Volume] = WeakKeyDictionary()
+
+
+class PhotonEngine:
+    final_algorithm = "collapsed-cone"
+    meterset_units: tuple[str, ...] = ("MU",)
+    rbe = 1.0
+
+    def __init__(self, machine: PhotonMachine) -> None:
+        self._machine = machine
+
+    def parts(self, beam: Beam, fractions: int) -> list[Field]:
+        beam, machine = cast(PhotonBeam, beam), self._machine
+        for found, modelled, unit in (
+            (beam.energy_mv, machine.energy_mv, "MV"),
+            (beam.sad_mm, machine.sad_mm, "mm to its source"),
+        ):
+            if found is not None and abs(found - modelled) > 0.01 * modelled:
+                raise InputError(
+                    f'The beam "{beam.name}" has {found:g} {unit}, but the machine {machine.name} has {modelled:g}. '
+                    "Give a machine file that fits with --machine. `leeway commission` makes them for 4 to 6.5 MV."
+                )
+        return fields_of(beam, machine, fractions)
+
+    def tables(self, part: Field, detail: Detail) -> list[tuple[TableKernel, Floats]]:
+        kernel = FluenceKernel(self._machine, part.geometry, (part.w_edges_mm, part.u_edges_mm), 1, detail)
+        return [(kernel, part.fluence_mu)]
+
+    def final(self, part: Field, medium: Volume) -> PartDose:
+        media = _media_of(medium)
+
+        def dose_gy(region: Region, scenario: Scenario) -> Floats:
+            moved = replace(part, geometry=part.geometry.shifted(scenario.shift_mm))
+            return field_dose_gy(moved, self._machine, media, region.positions_mm, region.bounds_mm)
+
+        return dose_gy
+
+    def assumptions(self, plan: Plan) -> Iterator[str]:
+        if any(cast(PhotonBeam, beam).energy_mv is None for beam in plan.beams):
+            yield f"The plan gives a beam no energy. The beam model's {self._machine.energy_mv:g} MV is assumed."
+
+    def scatter_gy(self, parts: Sequence[Field]) -> float:
+        gy_per_mu = float(self._machine.kernel.at(np.array([_TYPICAL_DEPTH_MM])).sum())
+        return _SCATTER_SHARE * gy_per_mu * sum(float(part.fluence_mu.max()) for part in parts)
+
+
+def _media_of(medium: Volume) -> Media:
+    if medium not in _SMOOTHED:
+        # With the interpolation's own blur, this averages over about a coarse cell.
+        smooth = medium.values
+        for axis in range(3):
+            smooth = ndimage.correlate1d(smooth, [0.25, 0.5, 0.25], axis, mode="constant")
+        _SMOOTHED[medium] = Volume(medium.grid, smooth)
+    return Media(medium, _SMOOTHED[medium])

@@ -1,0 +1,63 @@
+"""The proton engine: whole spots for the fast dose, and a pencil beam with sub-spots for the final one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+from leeway.dose.engine import PartDose, TableKernel
+from leeway.dose.fast.proton import SpotKernel, on_lattice
+from leeway.dose.fast.table import Detail
+from leeway.dose.final.pencil_beam import PencilBeam
+from leeway.dose.layers import SpotLayer, layers_of
+from leeway.dose.region import Region
+from leeway.machines.proton import ProtonMachine
+from leeway.model.geometry import BeamGeometry
+from leeway.model.grid import Volume
+from leeway.model.plan import Beam, Plan, ProtonBeam
+from leeway.model.scenario import Scenario
+from leeway.support.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ScannedBeam:
+    geometry: BeamGeometry
+    sad_mm: tuple[float, float]
+    layers: list[SpotLayer]
+
+
+class ProtonEngine:
+    final_algorithm = "sub-spot pencil-beam"
+    meterset_units: tuple[str, ...] = ("MU", "NP")
+
+    def __init__(self, machine: ProtonMachine) -> None:
+        self._machine, self.rbe = machine, machine.rbe
+
+    def parts(self, beam: Beam, fractions: int) -> list[ScannedBeam]:
+        beam = cast(ProtonBeam, beam)
+        layers = layers_of(beam, self._machine, fractions)
+        return [ScannedBeam(beam.geometry, beam.sad_mm or self._machine.sad_mm, layers)] if layers else []
+
+    def tables(self, part: ScannedBeam, detail: Detail) -> list[tuple[TableKernel, Floats]]:
+        """One for each setting of the range shifters."""
+        tables: list[tuple[TableKernel, Floats]] = []
+        for pull_back_mm in sorted({layer.pull_back_mm for layer in part.layers}):
+            lattice, spots_mu = on_lattice([layer for layer in part.layers if layer.pull_back_mm == pull_back_mm])
+            kernel = SpotKernel(self._machine, part.geometry, lattice, 1, detail)
+            kernel.layout = replace(kernel.layout, sad_mm=part.sad_mm, pull_back_mm=pull_back_mm)
+            tables.append((kernel, spots_mu))
+        return tables
+
+    def final(self, part: ScannedBeam, medium: Volume) -> PartDose:
+        pencil = PencilBeam(part.layers, self._machine, part.sad_mm)
+
+        def dose_gy(region: Region, scenario: Scenario) -> Floats:
+            moved = part.geometry.shifted(scenario.shift_mm)
+            return pencil.dose_gy(moved, medium, region.positions_mm, region.bounds_mm, scenario.range_error)
+
+        return dose_gy
+
+    def assumptions(self, plan: Plan) -> Iterator[str]:
+        yield from ()
+
+    def scatter_gy(self, parts: Sequence[ScannedBeam]) -> float:
+        return 0.0

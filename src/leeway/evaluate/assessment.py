@@ -1,0 +1,87 @@
+"""What a finished plan really tolerates, whoever made it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from leeway.dose.final.dose import FinalDose
+from leeway.evaluate.estimate import Estimate
+from leeway.evaluate.goals import GoalEvaluator
+from leeway.evaluate.nominal_goals import NominalGoals
+from leeway.evaluate.sampling import Check, GoalEstimate, RobustGoals, Sample, checked, sample_goals
+from leeway.evaluate.verify_sets import verified_sets
+from leeway.model.choices import Scenarios
+from leeway.model.goal import Tolerance
+from leeway.model.scenario import NO_SHIFT
+from leeway.model.setup_error import SetupError
+from leeway.support.arrays import Floats
+from leeway.support.run import Run, Stage
+from leeway.support.text import percent
+from leeway.uncertainty.sets import UncertaintySet
+
+_SEARCH = Stage("Finding where the goals break", "search", (0.7, 0.78))
+_SAMPLE = Stage("Sampling setup errors", "sample", (0.78, 0.82))
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """`sample` has the robust goals. `nominal_goals` estimates any others, once it has the scenarios' doses."""
+
+    sets: dict[str, UncertaintySet]
+    sample: Sample
+    check: Check
+    nominal_goals: NominalGoals | None
+
+
+def assess(
+    evaluator: GoalEvaluator,
+    final: FinalDose,
+    estimate: Estimate,
+    error: SetupError,
+    largest: Mapping[str, UncertaintySet],
+    scenarios: Scenarios,
+    run: Run,
+) -> Assessment:
+    with run.stage(_SEARCH):
+        if not estimate.corrections.anchors:
+            ends_mm = [end_mm for one in largest.values() for end_mm in one.ends_mm(error.axes)]
+            estimate.calibrate(final, error.scenarios_at([NO_SHIFT, *ends_mm]))
+        sets = verified_sets(evaluator, estimate, final, error, largest, scenarios)
+    with run.stage(_SAMPLE):
+        sample, check = checked_sample(RobustGoals(evaluator, estimate), evaluator, final, error, run)
+        broken_mm = {role: _breaks_in(sets[role], role, sample) for role in sets}
+        if scenarios is Scenarios.ADAPTIVE and any(map(len, broken_mm.values())):
+            sets = verified_sets(evaluator, estimate, final, error, sets, scenarios, broken_mm)
+        nominal_goals = None
+        if any(roi.role.goals and not roi.role.is_robust for roi in evaluator.patient.rois.values()):
+            nominal_goals = NominalGoals(evaluator, estimate, final.in_region(evaluator.region), max(error.bound_mm))
+    return Assessment(sets, sample, check, nominal_goals)
+
+
+def checked_sample(
+    estimate: GoalEstimate, evaluator: GoalEvaluator, final: FinalDose, error: SetupError, run: Run
+) -> tuple[Sample, Check]:
+    sample = sample_goals(estimate, error, evaluator.tolerance, run.advance)
+    sample, check = checked(sample, estimate, evaluator, final, error)
+    if check.is_doubtful:
+        run.warnings.append(
+            f"The sampled probability for {', '.join(dict(estimate.goals))} is less certain than it looks. "
+            f"After final doses at {check.added_shifts} more shifts, at {check.shifts} others the estimated dose "
+            f"{' and '.join(_faults(check, evaluator.tolerance))}. With errors of that size, the share at which these "
+            f"goals hold could lie between {' and '.join(map(percent, check.bounds))}. "
+            "Check single shifts with `leeway dose --shift`."
+        )
+    return sample, check
+
+
+def _faults(check: Check, tolerance: Tolerance) -> Iterator[str]:
+    for role, goal in check.beyond_tolerance:
+        gap, unit = check.largest_error[role, goal], goal.metric.unit
+        yield f"was up to {gap:.2g} {unit} off for {role} {goal} (tolerance {goal.allowance(tolerance):.2g} {unit})"
+    if differing := check.shifts - check.same_verdict:
+        yield f"gave another verdict than the final dose at {differing}"
+
+
+def _breaks_in(promised: UncertaintySet, role: str, sample: Sample) -> Floats:
+    """The sampled shifts inside a role's set at which one of its goals fails."""
+    is_broken = ~sample.is_met[:, [name == role for name, _ in sample.goals]].all(axis=1)
+    return sample.shifts_mm[is_broken & promised.holds(sample.shifts_mm)]

@@ -1,0 +1,52 @@
+"""What a planning method starts from, and what it returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from leeway.delivery.beam_setup import BeamSetup
+from leeway.dose.final.dose import FinalDose
+from leeway.evaluate.estimate import Estimate
+from leeway.evaluate.goals import GoalEvaluator
+from leeway.model.choices import StopReason
+from leeway.model.goal import RoleGoal
+from leeway.model.plan import Plan
+from leeway.model.setup_error import Direction, SetupError
+from leeway.support.arrays import Floats
+from leeway.uncertainty.sets import UncertaintySet
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedCase:
+    """`aim_mm` are points (n, 3) on and in the targets."""
+
+    setup: BeamSetup
+    error: SetupError
+    aim_mm: Floats
+    evaluator: GoalEvaluator
+
+
+@dataclass(frozen=True)
+class SolveReport:
+    stage: str
+    stop_reason: StopReason
+    rounds: int
+    rejected_rounds: int
+    final_doses: int
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """Only the paper's method has `sets`, with the `estimate` that it found them in.
+
+    Its `prices` describe the `priced_sets`, those of stage 1.
+    """
+
+    plan: Plan
+    dose: FinalDose
+    solves: Sequence[SolveReport] = ()
+    conflicting: Sequence[RoleGoal] = ()
+    sets: Mapping[str, UncertaintySet] | None = None
+    estimate: Estimate | None = None
+    prices: Mapping[RoleGoal, float] = field(default_factory=dict)
+    priced_sets: Mapping[str, UncertaintySet] = field(default_factory=dict)
+    margins_mm: Mapping[Direction, float] = field(default_factory=dict)

@@ -1,0 +1,119 @@
+"""The two problems of Fredriksson, Forsgren and Hårdemark (2015), as lists of terms.
+
+x are the machine's variables, alpha_r the six distances that span the uncertainty set U(alpha_r) of a robust ROI r, and
+d(x; s) the dose with the isocentre shifted by s. f_r <= 0 says that the goals of r are met.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from leeway.evaluate.goals import GoalEvaluator
+from leeway.model.protocol import BODY
+from leeway.optimize import settings
+from leeway.optimize.geometry import Geometry
+from leeway.optimize.terms.constraint import Constraint
+from leeway.optimize.terms.goals import goal_constraints
+from leeway.optimize.terms.mean_dose import MeanDose
+from leeway.optimize.terms.normal_tissue import NormalTissue
+from leeway.optimize.terms.probability import Improbability, Shrinkage
+from leeway.optimize.terms.roughness import Roughness
+from leeway.optimize.terms.term import Term
+from leeway.optimize.terms.worst_case import WorstCase
+from leeway.support.arrays import Floats
+from leeway.uncertainty.lattice import ScenarioLattice
+from leeway.uncertainty.probability import SMOOTHING_MM
+
+_BODY_WEIGHT = 3.0  # against 1 for an organ, whose mean dose changes far more readily
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """Minimize the sum of `objective` over x and alpha, with alpha within `distance_bounds_mm`, subject to the
+    `constraints`: a robust role's in every scenario of the `lattice`, any other's without error.
+
+    With a `worst_case`, the constraints under errors go into that objective instead. `is_final` says that the plan is
+    the one to be written, so that final doses must confirm it. `penalty_scale` stiffens the constraints against a heavy
+    objective.
+    """
+
+    geometry: Geometry
+    evaluator: GoalEvaluator
+    lattice: ScenarioLattice
+    objective: tuple[Term, ...]
+    constraints: tuple[Constraint, ...]
+    distance_bounds_mm: tuple[Floats, Floats]
+    is_final: bool
+    worst_case: WorstCase | None = None
+    penalty_scale: float = 1.0
+
+    @property
+    def slack_prices(self) -> Floats:
+        return self.penalty_scale * np.array(settings.SLACK_PRICES)
+
+    @cached_property
+    def signature(self) -> str:
+        terms = [*map(str, self.objective), *(constraint.key for constraint in self.constraints), str(self.worst_case)]
+        return "; ".join([*terms, str(np.round(self.distance_bounds_mm, 3).tolist())])
+
+
+def maximize_probability(geometry: Geometry, evaluator: GoalEvaluator, lattice: ScenarioLattice) -> Formulation:
+    """Stage 1, the paper's (A1):
+
+        maximize over alpha and x   P(S in U(alpha_r) for all robust r)
+        subject to                  f_r(d(x; s)) <= 0   for robust r, and s in U(alpha_r)
+                                    f_r(d(x; 0)) <= 0   for the other r
+                                    0 <= alpha_r <= alpha-bar
+                                    x deliverable
+
+    This leaves much of the dose undecided. A small share of stage 2's objective breaks the tie, at a price of 0.01 % of
+    probability per Gy.
+    """
+    return Formulation(
+        geometry,
+        evaluator,
+        lattice,
+        objective=(Improbability(lattice.error), *healthy_dose(geometry, lattice, weight=0.01), Roughness(0.15)),
+        constraints=goal_constraints(evaluator),
+        distance_bounds_mm=(np.zeros_like(lattice.largest_mm), lattice.largest_mm),
+        is_final=False,
+    )
+
+
+def minimize_healthy_dose(
+    geometry: Geometry, evaluator: GoalEvaluator, lattice: ScenarioLattice, distances_mm: Floats
+) -> Formulation:
+    """Stage 2, the paper's (3.2), with alpha at the `distances_mm` that stage 1 found:
+
+        minimize over x   the sum over organs r of g_r(d(x; 0)), their mean doses
+        subject to        f_r(d(x; s)) <= 0   for robust r, and s in U(alpha_r)
+                          f_r(d(x; 0)) <= 0   for the other r
+                          x deliverable
+
+    Stage 1 ends at the very edge of what is possible, where no dose could change and the next final dose may break a
+    goal. So fixing alpha is elastic too: it cannot grow, and shrinks only at a price far above that of mean dose.
+    """
+    # The smoothing of the probability keeps a distance this far from a bound that nothing else holds it back from.
+    fixed_mm = np.where(distances_mm > lattice.largest_mm - SMOOTHING_MM, lattice.largest_mm, distances_mm)
+    return Formulation(
+        geometry,
+        evaluator,
+        lattice,
+        objective=(
+            *healthy_dose(geometry, lattice, weight=0.4),
+            Roughness(0.5),
+            Improbability(lattice.error),
+            Shrinkage(fixed_mm, per_mm=4.0),
+        ),
+        constraints=goal_constraints(evaluator),
+        distance_bounds_mm=(np.zeros_like(fixed_mm), fixed_mm),
+        is_final=True,
+    )
+
+
+def healthy_dose(geometry: Geometry, lattice: ScenarioLattice, weight: float) -> tuple[Term, ...]:
+    """The paper's sum of g_r; and a penalty on hot streaks, which a mean dose cannot tell from an even bath."""
+    rois = geometry.patient.rois
+    organs = {role: _BODY_WEIGHT if role == BODY else 1.0 for role, roi in rois.items() if not roi.role.is_target}
+    return MeanDose(geometry, organs, weight), NormalTissue(geometry, float(lattice.error.limits_mm.max()), weight)

@@ -1,0 +1,67 @@
+"""The anatomy as the beams see it. Nothing here depends on the goals, so it serves any formulation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from leeway.anatomy.patient import Patient
+from leeway.anatomy.voxels import LARGEST_WITH_SURFACE_CC
+from leeway.delivery.beam_setup import BeamSetup
+from leeway.delivery.delivery import IdealDelivery
+from leeway.dose.fast.dose import trace
+from leeway.dose.fast.lookup import Points, look_up
+from leeway.dose.region import Region
+from leeway.evaluate.points import interpolation, roi_points
+from leeway.support.arrays import Floats
+
+_START_SHARE = 1.04
+
+
+@dataclass(frozen=True, eq=False)
+class RoiPoints:
+    """An ROI's part in each voxel, with these volumes; then any surface points, which have none."""
+
+    points: Points
+    volumes_cc: Floats
+
+
+class Geometry:
+    """Points are traced when a term first asks for them. `aim_mm` are points (n, 3) on and in the targets."""
+
+    def __init__(
+        self, patient: Patient, region: Region, setup: BeamSetup, ideal: IdealDelivery, aim_mm: Floats
+    ) -> None:
+        self.patient, self.region, self.setup, self.ideal, self.aim_mm = patient, region, setup, ideal, aim_mm
+        self._points: dict[tuple[str, bool], RoiPoints] = {}
+        self._weights: dict[tuple[RoiPoints, Region], csr_array] = {}
+
+    @cached_property
+    def voxels(self) -> Points:
+        """Every voxel of the region."""
+        return trace(self.patient.medium, self.ideal.beams, self.region.positions_mm, everywhere=True)
+
+    @cached_property
+    def open_beams(self) -> Floats:
+        """The ideal variables for uniform beams that give the targets a little more than their prescription."""
+        tables, means_gy = self.ideal.tables(self.ideal.start), []
+        for target in self.patient.targets:
+            roi = self.points(target.role.name)
+            dose_gy = look_up(tables, self.ideal.layouts, roi.points, np.zeros(3))[: len(roi.volumes_cc)]
+            means_gy.append(np.average(dose_gy, weights=roi.volumes_cc))
+        return _START_SHARE * self.setup.prescription_gy / max(float(np.mean(means_gy)), 1e-9) * self.ideal.start
+
+    def points(self, role: str, with_surface: bool = False) -> RoiPoints:
+        roi = self.patient.rois[role]
+        key = role, with_surface and roi.solid.volume_cc <= LARGEST_WITH_SURFACE_CC
+        if key not in self._points:
+            positions_mm, volumes_cc = roi_points(roi, self.region.grid, key[1])
+            self._points[key] = RoiPoints(trace(self.patient.medium, self.ideal.beams, positions_mm), volumes_cc)
+        return self._points[key]
+
+    def interpolation(self, roi: RoiPoints, voxels: Region) -> csr_array:
+        """The trilinear weights (point, voxel)."""
+        if (roi, voxels) not in self._weights:
+            self._weights[roi, voxels] = interpolation(voxels, roi.points.positions_mm)
+        return self._weights[roi, voxels]

@@ -1,0 +1,42 @@
+"""The paper's method: (A1), then (3.2). `formulation.py` states both."""
+
+from dataclasses import replace
+
+from leeway.model.choices import Scenarios
+from leeway.optimize.case import Planned, PreparedCase
+from leeway.optimize.formulation import maximize_probability, minimize_healthy_dose
+from leeway.optimize.planner import Planner
+from leeway.optimize.prices import prices
+from leeway.support.run import Run, Stage
+from leeway.uncertainty.lattice import lattice_places
+
+_IDEAL = Stage("Stage 1: ideal beams and distances", "optimize", (0.05, 0.25))
+_DELIVERABLE = Stage("Stage 1: the plan and distances", "optimize", (0.25, 0.65))
+_PRICES = Stage("Pricing the goals", "optimize", (0.65, 0.7))
+_SPARING = Stage("Stage 2: sparing the organs", "optimize", (0.7, 1.0))
+
+
+def optimized(case: PreparedCase, scenarios: Scenarios, run: Run) -> Planned:
+    planner = Planner(case, lattice_places(case.error.axes, scenarios, steps=5, on_surface=120), run)
+    geometry, evaluator, lattice = planner.geometry, case.evaluator, planner.lattice
+
+    stage_1 = maximize_probability(geometry, evaluator, lattice)
+    ideal = planner.solve(stage_1, planner.start, _IDEAL)
+    likeliest = planner.solve(stage_1, ideal.state.deliverable(geometry.ideal), _DELIVERABLE)
+    with run.stage(_PRICES):
+        goal_prices = prices(stage_1, likeliest)
+
+    stage_2 = minimize_healthy_dose(geometry, evaluator, lattice, likeliest.state.iterate.distances_mm)
+    start = replace(likeliest.state.iterate, distances_mm=stage_2.distance_bounds_mm[1])
+    spared = planner.solve(stage_2, replace(likeliest.state, iterate=start), _SPARING)
+
+    if ideal.meets_nominal_goals and not spared.meets_nominal_goals:
+        run.warnings.append(
+            "Ideal beams met the goals in the fast dose, so the limits of delivery may be the cause: "
+            f"{geometry.ideal.limits_left_out}."
+        )
+    sets = lattice.sets(spared.state.iterate.distances_mm)
+    planned = replace(planner.planned(spared), sets=sets, estimate=planner.calibration.estimate)
+    if not spared.meets_nominal_goals:  # the probability is zero, whatever one goal is relaxed by
+        return planned
+    return replace(planned, prices=goal_prices, priced_sets=lattice.sets(likeliest.state.iterate.distances_mm))

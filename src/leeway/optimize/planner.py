@@ -1,0 +1,66 @@
+"""One case on its way through a method's solves."""
+
+from leeway.delivery.beam_setup import Coverage
+from leeway.delivery.delivery import MachineDelivery
+from leeway.delivery.techniques import TECHNIQUES
+from leeway.model.choices import StopReason
+from leeway.model.setup_error import directions_of
+from leeway.optimize.calibration import Calibration
+from leeway.optimize.case import Planned, PreparedCase, SolveReport
+from leeway.optimize.formulation import Formulation
+from leeway.optimize.geometry import Geometry
+from leeway.optimize.prices import conflicting_goals
+from leeway.optimize.solver import Solution, solve
+from leeway.optimize.state import Iterate, SolverState
+from leeway.support.arrays import Floats
+from leeway.support.run import Run, Stage
+from leeway.uncertainty.lattice import ScenarioLattice
+from leeway.uncertainty.probability import Probability
+
+_TRACE = Stage("Tracing the beams", "trace", (0.0, 0.05))
+_UNFINISHED = {
+    StopReason.ROUND_LIMIT: "reached its limit of rounds",
+    StopReason.STALLED: "stalled, since its steps no longer agreed with the final dose",
+}
+
+
+class Planner:
+    """Holds the geometry, which is traced once, and reports each solve to the run. `places` lie in the unit ball."""
+
+    def __init__(self, case: PreparedCase, places: Floats, run: Run) -> None:
+        self._run, self._solves, evaluator = run, list[SolveReport](), case.evaluator
+        with run.stage(_TRACE):
+            ideal = TECHNIQUES[case.setup.modality](
+                case.setup, Coverage(case.aim_mm, evaluator.patient.medium, case.error), run.warnings
+            )
+            self.geometry = Geometry(evaluator.patient, evaluator.region, case.setup, ideal, case.aim_mm)
+            self.lattice = ScenarioLattice(case.error, tuple(evaluator.surroundings), places)
+            self.calibration = Calibration(self.geometry, evaluator, self.lattice)
+            self.start = SolverState(Iterate(ideal, self.geometry.open_beams, self.lattice.largest_mm))
+
+    def solve(self, formulation: Formulation, state: SolverState, stage: Stage) -> Solution:
+        error, (low_mm, high_mm) = self.lattice.error, formulation.distance_bounds_mm
+        probability = Probability(error, nodes_per_angle=5) if (low_mm < high_mm).any() else None
+
+        def on_step(distances_mm: Floats, share_done: float) -> None:
+            sets = self.lattice.sets(distances_mm) if probability else {}
+            by_role = {role: {str(side): sets[role][side] for side in directions_of(error.axes)} for role in sets}
+            self._run.iterate(share_done, by_role, probability(distances_mm) if probability else None)
+
+        with self._run.stage(stage):
+            found = solve(formulation, state, self.calibration, on_step)
+        self._solves.append(
+            SolveReport(stage.title, found.reason, found.rounds, found.rejected_rounds, found.final_doses)
+        )
+        return found
+
+    def planned(self, solution: Solution) -> Planned:
+        state = solution.state
+        if cause := _UNFINISHED.get(solution.reason):
+            self._run.warnings.append(
+                f"The solver {cause}, and ended on the best plan that final doses had checked. A better one may exist."
+            )
+        assert isinstance(state.iterate.delivery, MachineDelivery)
+        dose = self.calibration.calibrate(state.iterate, state.anchors)
+        plan = state.iterate.delivery.plan(state.iterate.variables)
+        return Planned(plan, dose, tuple(self._solves), conflicting_goals(solution.lagrangian))

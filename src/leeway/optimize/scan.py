@@ -1,0 +1,71 @@
+"""The search for the scenarios that break each goal most, in the best known dose."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from leeway.dose.interpolate import values_at
+from leeway.evaluate.estimate import Estimate
+from leeway.model.grid import Volume
+from leeway.optimize.formulation import Formulation
+from leeway.optimize.geometry import RoiPoints
+from leeway.optimize.lagrangian import Lagrangian
+from leeway.optimize.pool import ScenarioPool
+from leeway.optimize.state import Iterate
+from leeway.optimize.terms.constraint import Constraint, LocalConstraint, ScenarioDose
+from leeway.support.arrays import Floats
+
+_DOSES_AT_ONCE = 1_000_000
+
+
+def scan(
+    formulation: Formulation, iterate: Iterate, pools: Mapping[str, ScenarioPool], estimate: Estimate
+) -> Lagrangian:
+    """Extend the pools by the worst scenarios, and set the constraints up around the plan that `estimate` follows."""
+    nominal_gy, local = estimate.nominal(), list[LocalConstraint]()
+    for role in dict.fromkeys(constraint.role for constraint in formulation.constraints):
+        constraints = [constraint for constraint in formulation.constraints if constraint.role == role]
+        local += _scan_role(formulation, constraints, iterate, pools, estimate, nominal_gy)
+    return Lagrangian(formulation, local, iterate)
+
+
+def _scan_role(
+    formulation: Formulation,
+    constraints: Sequence[Constraint],
+    iterate: Iterate,
+    pools: Mapping[str, ScenarioPool],
+    estimate: Estimate,
+    nominal_gy: Volume,
+) -> list[LocalConstraint]:
+    role, lattice = constraints[0].role, formulation.lattice
+    roi = formulation.geometry.points(role, any(constraint.needs_surface for constraint in constraints))
+    is_robust = role in lattice.roles
+    shifts_mm = lattice.shifts_of(role, iterate.distances_mm) if is_robust else np.zeros((1, 3))
+    searches = [c.search(roi, pools.get(c.key, ScenarioPool()), shifts_mm) for c in constraints]
+    first = 0
+    for doses_gy in (
+        _scenario_doses(formulation, estimate, role, roi, shifts_mm)
+        if is_robust
+        else [values_at(nominal_gy, roi.points.positions_mm)[:, None]]
+    ):
+        for search in searches:
+            search.read(first, doses_gy)
+        first += doses_gy.shape[1]
+    places = lattice.places_with_range[: len(shifts_mm)]
+    scenario_doses = {}
+    for index in sorted({0, *(index for search in searches for index in search.select(places).tolist())}):
+        dose_gy = estimate.dose(role, lattice.scenario(index, shifts_mm)) if is_robust else nominal_gy
+        scenario_doses[index] = ScenarioDose(dose_gy, formulation.evaluator.screened_dvh(role, dose_gy))
+    return [search.update(scenario_doses) for search in searches]
+
+
+def _scenario_doses(
+    formulation: Formulation, estimate: Estimate, role: str, roi: RoiPoints, shifts_mm: Floats
+) -> Iterator[Floats]:
+    """The doses (point, scenario), a few scenarios at a time."""
+    weights = formulation.geometry.interpolation(roi, formulation.evaluator.surroundings[role])
+    step = max(_DOSES_AT_ONCE // weights.shape[0], 1)
+    for batch in formulation.lattice.error.batches_at(shifts_mm[: len(formulation.lattice.places)]):
+        for first in range(0, len(batch.shifts_mm), step):
+            yield weights @ estimate.doses_gy(role, replace(batch, shifts_mm=batch.shifts_mm[first : first + step])).T

@@ -1,0 +1,1 @@
+"""What a formulation is made of: objective terms, and the goals as constraints."""

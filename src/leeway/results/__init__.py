@@ -1,0 +1,1 @@
+"""What a run found: the schema of its files, and its wording."""

@@ -1,0 +1,261 @@
+"""`result.json` and `compare.json`, format 1, and the names of the files beside them."""
+
+import json
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from leeway.support.errors import InputError
+
+FORMAT = 1
+RESULT_FILE, COMPARISON_FILE, REPORT_FILE = "result.json", "compare.json", "report.html"
+PROTOCOL_FILE = "protocol.toml"
+DOSE_FILE, DOSE_SUMMARY_FILE = "dose.dcm", "dose.json"
+FEATURES_FILE, STABILITY_FILE = "features.csv", "feature-stability.csv"
+MIN_MAX_NAMES = ("voxelwise-min", "voxelwise-max")
+
+
+def plan_file(scenario: str) -> str:
+    return "plan.dcm" if scenario == "nominal" else f"shifted-plans/{scenario}.dcm"
+
+
+def mask_file(role: str) -> str:
+    return f"masks/{role}_mask.nrrd"  # with a suffix, since Windows reserves names such as aux
+
+
+def dose_file(scenario: str) -> str:
+    return f"dose/{scenario}.dcm"
+
+
+class Record(BaseModel):
+    """Unknown keys are skipped, so that a field can be added within a format."""
+
+    model_config = ConfigDict(frozen=True)
+
+
+class CheckRecord(Record):
+    """The sampling's engine against final doses at a few shifts, after final doses at `added_shifts` improved it.
+
+    `largest_error` is by the goals' unit.
+    """
+
+    shifts: int
+    same_verdict: int
+    largest_error: dict[str, float]
+    added_shifts: int = 0
+    doubtful: bool | None = None
+
+
+class ProbabilityRecord(Record):
+    """`sampled` counts the robust goals. Results of earlier versions lack `every_goal`."""
+
+    claimed: float
+    sampled: float
+    interval: tuple[float, float]
+    every_goal: float | None = None
+    every_goal_interval: tuple[float, float] | None = None
+    samples: int
+    engine: str
+    check: CheckRecord
+    other_goals_check: CheckRecord | None = None
+
+
+class SetupErrorRecord(Record):
+    axes: str
+    sigma_mm: tuple[float, float, float]
+    bound_mm: tuple[float, float, float]
+    range_percent: float
+
+
+class ToleranceRecord(Record):
+    dose_gy: float
+    volume_percent: float
+
+
+class RoiRecord(Record):
+    name: str
+    volume_cc: float
+    robust: bool
+    target: bool
+    mean_dose_gy: float
+    mask_file: str
+
+
+class BeamRecord(Record):
+    """`meterset` is in MU per fraction. Photon beams have segments; proton beams have layers and spots."""
+
+    name: str
+    gantry_deg: float
+    collimator_deg: float
+    couch_deg: float
+    isocenter_mm: tuple[float, float, float]
+    meterset: float
+    segments: int = 0
+    layers: int = 0
+    spots: int = 0
+
+
+class GoalRecord(Record):
+    role: str
+    goal: str
+    value: float
+    unit: str
+    met: bool
+    required: bool
+
+
+class BrokenPromise(Record):
+    """A goal that holds without error, but fails in a written scenario that requires it."""
+
+    scenario: str
+    goal: GoalRecord
+
+
+class GoalSummary(Record):
+    """`price` is the claimed probability that one more `unit` of slack would buy. Only the paper's method has it."""
+
+    role: str
+    goal: str
+    unit: str
+    sampled: float
+    interval: tuple[float, float]
+    price: float | None
+    binds: bool
+    conflicts: bool
+
+
+class StepRecord(Record):
+    iteration: int
+    stage: str
+    distances_mm: dict[str, dict[str, float]]
+
+
+class SolveRecord(Record):
+    """One of a method's solves, and why it ended."""
+
+    stage: str
+    stop_reason: str
+    rounds: int
+    rejected_rounds: int
+    final_doses: int
+
+
+class ScenarioRecord(Record):
+    name: str
+    shift_mm: tuple[float, float, float]
+    range_error_percent: float
+    dose_file: str
+    plan_file: str
+    goals: list[GoalRecord]
+
+
+class InputRecord(Record):
+    """What is needed to repeat a run, besides its protocol file."""
+
+    command: str
+    patient_id: str
+    plan_label: str
+    structure_set_uid: str
+    frame_of_reference_uid: str
+    machine_sha256: str
+
+
+class DoseSummary(Record):
+    """What `dose` found, besides its file."""
+
+    format: Literal[1] = 1
+    machine: str
+    max_gy: float
+    warnings: list[str]
+
+
+class Result(Record):
+    """What a run found. The fields are those of `result.json`."""
+
+    format: Literal[1] = 1
+    task: str = "plan"
+    method: str | None
+    scenario_search: str
+    leeway_version: str
+    disclaimer: str
+    modality: str
+    machine: str
+    protocol: str
+    fractions: int
+    setup_error: SetupErrorRecord
+    tolerance: ToleranceRecord
+    probability: ProbabilityRecord
+    uncertainty_sets: dict[str, dict[str, float]]
+    margins_mm: dict[str, float] | None
+    goals: list[GoalSummary]
+    unmet_goals: list[GoalRecord]
+    broken_promises: list[BrokenPromise] = []
+    rois: dict[str, RoiRecord]
+    beams: list[BeamRecord]
+    scenarios: list[ScenarioRecord]
+    min_max_files: list[str]
+    history: list[StepRecord]
+    solves: list[SolveRecord] = []
+    inputs: InputRecord
+    warnings: list[str]
+    timing_s: dict[str, float]
+    files: list[str]
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Result":
+        """Read the result in an output folder."""
+        return _load(cls, Path(folder) / RESULT_FILE)
+
+
+class MethodRecord(Record):
+    """`goals_met` is the sum of the two counts after it: the paper's Table II. `folder` holds the whole result."""
+
+    goals_met: int
+    goals_met_at_optimized: int
+    goals_met_at_bounds: int
+    sampled: float
+    interval: tuple[float, float]
+    every_goal: float | None = None
+    claimed: float
+    mean_dose_gy: dict[str, float]
+    unmet_goals: list[GoalRecord]
+    broken_promises: list[BrokenPromise] = []
+    folder: str
+
+
+class Comparison(Record):
+    """The methods side by side. The fields are those of `compare.json`."""
+
+    format: Literal[1] = 1
+    leeway_version: str
+    disclaimer: str
+    modality: str
+    protocol: str
+    goals_counted: int
+    uncertainty_sets: dict[str, dict[str, float]]
+    methods: dict[str, MethodRecord]
+    warnings: list[str]
+    timing_s: dict[str, float]
+    files: list[str]
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Comparison":
+        """Read the comparison in an output folder."""
+        return _load(cls, Path(folder) / COMPARISON_FILE)
+
+
+_Loaded = TypeVar("_Loaded", bound=Record)
+
+
+def _load(kind: type[_Loaded], path: Path) -> _Loaded:
+    try:
+        content = json.loads(path.read_bytes())
+        version = content.get("format") if isinstance(content, dict) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise InputError(f'"{path}" has format {version}; this Leeway reads {FORMAT}. Upgrade Leeway.')
+        return kind.model_validate(content)
+    except OSError as cause:
+        raise InputError(f'Cannot open "{path}": {cause.strerror}. Give the output folder of a run.') from None
+    except (ValueError, ValidationError, RecursionError):
+        raise InputError(f'"{path}" is not a whole Leeway result. Plan the case again.') from None

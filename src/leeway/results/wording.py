@@ -1,0 +1,287 @@
+"""A result in words, the same in the terminal and in the report."""
+
+from dataclasses import dataclass
+
+from leeway.model.choices import Axes, Method, Scenarios, StopReason
+from leeway.model.goal import Tolerance
+from leeway.model.setup_error import Direction, directions_of
+from leeway.protocols.goal_syntax import parse_goal
+from leeway.results.schema import CheckRecord, Comparison, GoalRecord, GoalSummary, Result
+from leeway.support.text import percent as percent
+
+_PRICE_WORTH_NAMING = 0.003  # less is lost in the scatter between two solves
+_STOPPED = {
+    StopReason.CONVERGED: "converged",
+    StopReason.INFEASIBLE: "ended on the closest plan, since the goals conflict,",
+    StopReason.STALLED: "stalled",
+    StopReason.ROUND_LIMIT: "reached its limit",
+}
+_PATIENT_LIES = {
+    Direction.LEFT: "further to their left",
+    Direction.RIGHT: "further to their right",
+    Direction.ANTERIOR: "more anterior",
+    Direction.POSTERIOR: "more posterior",
+    Direction.SUPERIOR: "more superior",
+    Direction.INFERIOR: "more inferior",
+}
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """How far the isocentre may shift one way, for each robust role and for all together."""
+
+    direction: Direction
+    by_role_mm: dict[str, float]
+    bound_mm: float
+    closest_goals: dict[str, str]
+
+    @property
+    def distance_mm(self) -> float:
+        return min(self.by_role_mm.values())
+
+    @property
+    def patient_lies(self) -> str:
+        """Moving the isocentre one way is the patient lying the other way."""
+        return _PATIENT_LIES[self.direction.opposite]
+
+    @property
+    def limiting_roles(self) -> list[str]:
+        """Empty where the plan takes the largest error that was asked for."""
+        if self.distance_mm >= self.bound_mm - 0.005:
+            return []
+        return [role for role, mm in self.by_role_mm.items() if mm <= self.distance_mm + 0.05]
+
+    @property
+    def limiting_goals(self) -> str:
+        return " and ".join(f"{role} {self.closest_goals[role]}" for role in self.limiting_roles)
+
+
+def leeways(result: Result) -> list[Leeway]:
+    sets, error = result.uncertainty_sets, result.setup_error
+    return [
+        Leeway(
+            direction,
+            {role: sets[role][f"{direction}_mm"] for role in sets},
+            error.bound_mm[direction.axis],
+            {role: _closest_goal(result, role, direction) for role in sets},
+        )
+        for direction in directions_of(Axes(error.axes))
+    ]
+
+
+def _closest_goal(result: Result, role: str, direction: Direction) -> str:
+    """The role's goal that is nearest to breaking at that end of its set."""
+
+    def miss(record: GoalRecord) -> float:
+        return parse_goal(record.goal).miss(record.value, Tolerance(**result.tolerance.model_dump()))
+
+    ends = (scenario for scenario in result.scenarios if scenario.name.startswith(f"{role}-{direction}"))
+    return max((goal for end in ends for goal in end.goals if goal.role == role), key=miss).goal
+
+
+def millimetres(distance_mm: float) -> str:
+    """Rounded down, so that no more is claimed than was found."""
+    return f"{int(distance_mm * 10 + 1e-6) / 10:.1f}"
+
+
+def title(result: Result) -> str:
+    if result.method is None:
+        return f'The {result.modality} plan "{result.inputs.plan_label}", judged by the protocol {result.protocol}'
+    baseline = f" by the {result.method} baseline" if result.method != Method.OPTIMIZED else ""
+    return f"{result.modality.capitalize()} plan{baseline} for the protocol {result.protocol}"
+
+
+def answer(result: Result) -> list[str]:
+    """The result in a few paragraphs, the most important first."""
+    if result.unmet_goals:
+        return [_failure_in_words(result), *_broken_in_words(result)]
+    if result.broken_promises:
+        return [*_broken_in_words(result), _probability_in_words(result)]
+    paragraphs = [_probability_in_words(result), _every_goal_in_words(result)]
+    paragraphs += [_tolerance_in_words(result), _prices_in_words(result)]
+    return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def price_in_words(goal: GoalSummary) -> str:
+    return (
+        f"+{100 * goal.price:.1f}% per {'percent of volume' if goal.unit == '%' else goal.unit}"
+        if goal.binds and goal.price
+        else ""
+    )
+
+
+def goal_value(goal: GoalRecord) -> str:
+    return f"{goal.value:.2f}{'' if goal.unit == '%' else ' '}{goal.unit}"
+
+
+def errors_in_words(result: Result) -> str:
+    return "anterior-posterior setup errors" if result.setup_error.axes == Axes.AP else "setup errors"
+
+
+def worst_written(result: Result, summary: GoalSummary) -> GoalRecord:
+    """A goal's worst value in any scenario whose dose is written."""
+    values = [scenario.goals[result.goals.index(summary)] for scenario in result.scenarios]
+    return (max if "<=" in summary.goal else min)(values, key=lambda goal: goal.value)
+
+
+def solver_in_words(result: Result) -> str:
+    ends = (
+        f"{s.stage}: {_STOPPED[StopReason(s.stop_reason)]} after {s.rounds} round{'s' * (s.rounds != 1)}."
+        for s in result.solves
+    )
+    return " ".join(ends)
+
+
+def robust_goals(result: Result) -> str:
+    return f"the goals of {_listed(list(result.uncertainty_sets))}"
+
+
+def has_other_goals(result: Result) -> bool:
+    """Whether goals that are not robust were sampled too."""
+    return result.probability.every_goal is not None and any(not result.rois[g.role].robust for g in result.goals)
+
+
+def _broken_in_words(result: Result) -> list[str]:
+    scenarios = {scenario.name: scenario for scenario in result.scenarios}
+    by_range, by_shift = [], []
+    for promise in result.broken_promises:
+        goal, scenario = promise.goal, scenarios[promise.scenario]
+        missed = f"{goal.role} {goal.goal} (got {goal_value(goal)}"
+        if any(scenario.shift_mm):
+            by_shift.append(f"{missed} in {scenario.name})")
+        else:
+            by_range.append(f"{missed} at {scenario.range_error_percent:+g}%)")
+    return [
+        f"{cause}: {'; '.join(missed)}. {remedy}"
+        for cause, missed, remedy in (
+            (
+                "With the range error alone, and no shift, the plan misses these goals",
+                by_range,
+                "Lower range_percent, relax these goals, or try other beams.",
+            ),
+            (
+                "A promise is broken. The written doses miss these goals inside their sets",
+                by_shift,
+                "Do not rely on the sets.",
+            ),
+        )
+        if missed
+    ]
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _failure_in_words(result: Result) -> str:
+    goals = "; ".join(f"{goal.role} {goal.goal} (got {goal_value(goal)})" for goal in result.unmet_goals)
+    if result.method not in (Method.OPTIMIZED, Method.NOMINAL):
+        return f"The plan misses these goals even without setup error: {goals}."
+    conflicting = [f"{goal.role} {goal.goal}" for goal in result.goals if goal.conflicts]
+    remedy = f"These goals conflict: {'; '.join(conflicting)}. Relax one" if len(conflicting) > 1 else "Relax it"
+    return (
+        f"No plan was found that meets every goal, even without setup error. The closest one misses: {goals}. "
+        f"{remedy}, or try other beams."
+    )
+
+
+def _tolerance_in_words(result: Result) -> str:
+    ways = sorted(leeways(result), key=lambda way: (not way.limiting_roles, way.distance_mm))
+    tightest = [way for way in ways[:2] if way.limiting_roles]
+    parts = [
+        f"{millimetres(way.distance_mm)} mm {way.patient_lies} than planned (limited by {way.limiting_goals})"
+        for way in tightest
+    ]
+    if others := ways[len(tightest) :]:
+        least = min(others, key=lambda way: way.distance_mm)
+        how_far = (
+            "at least" if any(way.limiting_roles or way.bound_mm > least.bound_mm for way in others) else "the full"
+        )
+        if result.setup_error.axes == Axes.AP:
+            where = "the other way" if tightest else "anterior or posterior"
+        else:
+            where = "along any other axis" if tightest else "along any axis"
+        parts.append(f"{how_far} {millimetres(least.distance_mm)} mm {where}")
+    return f"The plan tolerates the patient lying {', or '.join(parts)}."
+
+
+def _probability_in_words(result: Result) -> str:
+    found, range_percent = result.probability, result.setup_error.range_percent
+    ranges = f", each also with ranges {range_percent:g}% too long and too short" if range_percent else ""
+    text = (
+        f"The goals of {_listed(list(result.uncertainty_sets))} held at {percent(found.sampled)} of {found.samples} "
+        f"random {errors_in_words(result)}{ranges} "
+        f"(95% interval {percent(found.interval[0])} to {percent(found.interval[1])}). "
+        f"Each has an uncertainty set, the shifts that its goals are promised for. {percent(found.claimed)} of the "
+        "errors lie in all of them."
+    )
+    if found.claimed > found.interval[1]:
+        is_on_axes = result.scenario_search == Scenarios.AXES and result.setup_error.axes == Axes.ALL
+        why = ": the sets were checked along their axes only, and goals fail between them" * is_on_axes
+        text += f" That is more than was sampled{why}. Go by the sampled figure."
+    return text
+
+
+def _every_goal_in_words(result: Result) -> str:
+    found = result.probability
+    if found.every_goal is None or not has_other_goals(result):
+        return ""
+    others = sorted((goal for goal in result.goals if not result.rois[goal.role].robust), key=lambda own: own.sampled)
+    failing = [
+        f"{goal.role} {goal.goal} held at {percent(goal.sampled)}, with {goal_value(worst_written(result, goal))} "
+        "in the worst written scenario"
+        for goal in others
+        if goal.sampled < 1
+    ]
+    if not failing:
+        return "The other goals are only required without error, but held at every one of those errors."
+    return (
+        f"Every goal together held at {percent(found.every_goal)}, since the other goals are only required without "
+        f"error: {'; '.join(failing)}. To have a role's goals promised too, make it robust."
+    )
+
+
+def _prices_in_words(result: Result) -> str:
+    binding = sorted(
+        (goal for goal in result.goals if (goal.price or 0) >= _PRICE_WORTH_NAMING), key=lambda goal: -(goal.price or 0)
+    )
+    listed = "; ".join(f"{goal.role} {goal.goal}, {price_in_words(goal)}" for goal in binding)
+    return f"Relaxing a goal would grow the sets' share by about: {listed}." if binding else ""
+
+
+def engine_in_words(result: Result) -> str:
+    found = result.probability
+    text = f"Sampling uses {found.engine}. {_check_in_words('robust', found.check)}"
+    return f"{text} {_check_in_words('other', found.other_goals_check)}" if found.other_goals_check else text
+
+
+def _check_in_words(kind: str, check: CheckRecord) -> str:
+    errors = " and ".join(f"{error:.2f} {unit}" for unit, error in check.largest_error.items())
+    improved = f" was doubtful, and was improved with final doses at {check.added_shifts} shifts. Then it" * bool(
+        check.added_shifts
+    )
+    return (
+        f"For the {kind} goals it{improved} came within {errors} of the final dose at {check.shifts} shifts, with the "
+        f"same verdict at {check.same_verdict}."
+    )
+
+
+def comparison_rows(comparison: Comparison) -> list[list[str]]:
+    """Each starts with its heading, and has a column per method."""
+    methods, each = comparison.methods.values(), comparison.goals_counted // 2
+    roles = next(iter(methods)).mean_dose_gy
+    return [
+        ["Sampled probability of the robust goals", *(percent(m.sampled) for m in methods)],
+        ["95% interval", *(" to ".join(map(percent, m.interval)) for m in methods)],
+        [
+            "Sampled probability of every goal",
+            *("" if m.every_goal is None else percent(m.every_goal) for m in methods),
+        ],
+        ["Share of errors in the sets", *(percent(m.claimed) for m in methods)],
+        [f"Goals met at the optimized scenarios, of {each}", *(str(m.goals_met_at_optimized) for m in methods)],
+        [f"Goals met at the largest errors, of {each}", *(str(m.goals_met_at_bounds) for m in methods)],
+        [f"Goals met in all, of {comparison.goals_counted}", *(str(m.goals_met) for m in methods)],
+        ["Goals missed without error", *(str(len(m.unmet_goals)) for m in methods)],
+        ["Promises broken", *(str(len(m.broken_promises)) for m in methods)],
+        *([f"Mean dose to {role} (Gy)", *(f"{m.mean_dose_gy[role]:.1f}" for m in methods)] for role in roles),
+    ]

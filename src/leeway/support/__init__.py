@@ -1,0 +1,1 @@
+"""Files, text, threads, numba and the network. Nothing here knows radiotherapy."""

@@ -1,0 +1,175 @@
+"""Reading tables of numbers as spreadsheets save them. No row or column is left out without a word."""
+
+import csv
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from leeway.support.arrays import Floats
+from leeway.support.errors import InputError
+from leeway.support.numerals import decimal_marks, is_grouped, readings
+from leeway.support.text import plain_text
+
+_MAX_BYTES, _MOST_NAMED = 20_000_000, 12
+_UNIT = r"[(\[]?(cm|mm|%|pct|mev|rad|mrad|g/cm3|-)?[)\]]?"
+_Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class CsvTable:
+    """Headings are in lower case, with _ for spaces and brackets: "Depth (cm)" is depth_cm."""
+
+    name: str
+    headings: list[str]
+    rows: list[_Row]
+    delimiter: str
+    assumptions: list[str]
+    _read: set[str] = field(default_factory=set)
+
+    def texts(self, heading: str) -> list[str]:
+        if heading not in self.headings:
+            raise InputError(
+                f'"{self.name}" has no column {heading}, but {", ".join(self.headings[:_MOST_NAMED])}. Add it.'
+            )
+        if self.headings.count(heading) > 1:
+            raise InputError(f'"{self.name}" has two columns {heading}. Keep one of them.')
+        self._read.add(heading)
+        column = self._column(self.headings.index(heading))
+        for (line, _), cell in zip(self.rows, column, strict=True):
+            if _is_error(cell):
+                raise self._fault(line, cell, heading, "is a spreadsheet's error. Correct it, or delete the row.")
+        return column
+
+    def numbers(self, heading: str, may_be_blank: bool = False) -> Floats:
+        column = self.texts(heading)
+        if "pct" in heading.split("_"):
+            column = [re.sub(r"(?<=\d) ?%$", "", cell) for cell in column]
+        values, mark = [], None
+        for (line, _), cell in zip(self.rows, column, strict=True):
+            found = readings(cell)
+            if not found and (cell or not may_be_blank):
+                raise self._fault(line, cell, heading, "is not a number. Correct it.")
+            if len(set(found.values())) < 2:
+                values.append(next(iter(found.values()), np.nan))
+                continue
+            mark = mark or self._decimal_mark(cell, column, heading)
+            if mark is None:
+                either = " or ".join(f"{value:g}" for value in found.values())
+                remedy = "Save the table without separators of thousands, or with another number of decimals."
+                raise self._fault(line, cell, heading, f"may be {either}. {remedy}")
+            values.append(found[mark])
+        return np.array(values)
+
+    def warnings(self) -> list[str]:
+        """To be asked once the columns have been read."""
+        unread = [
+            h or "(no heading)" for i, h in enumerate(self.headings) if h not in self._read and any(self._column(i))
+        ]
+        listed = ", ".join(unread[:_MOST_NAMED])
+        return [*self.assumptions, *[f'These columns of "{self.name}" were not used: {listed}.'] * bool(unread)]
+
+    def _column(self, index: int) -> list[str]:
+        return [cells[index].strip() if index < len(cells) else "" for _, cells in self.rows]
+
+    def _fault(self, line: int, cell: str, heading: str, what: str) -> InputError:
+        return InputError(f'"{self.name}", line {line}: "{cell[:40]}" under {heading} {what}')
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return decimal_marks(cell for _, cells in self.rows for cell in cells)
+
+    def _decimal_mark(self, cell: str, column: list[str], heading: str) -> str | None:
+        """For a cell such as 1,234: by its column, or else by the table, or else by the delimiter."""
+        written, in_column = "," if "," in cell else ".", decimal_marks(column)
+        marks = in_column or self._marks or {",": {"."} & {written}, ";": {","} & {written}}.get(self.delimiter, set())
+        ambiguous = (own for own in column if len(set(readings(own).values())) > 1)
+        if len(marks) != 1 or any(written not in own for own in ambiguous):
+            return None
+        (mark,) = marks
+        if mark != written and not any(map(is_grouped, column)):
+            if in_column and self.delimiter != written:  # among fractions, it may as well be a slip of the finger
+                return None
+            self.assumptions.append(
+                f'In "{self.name}", "{cell}" under {heading} is read as {readings(cell)[mark]:g}, '
+                f'since the table\'s decimal mark is "{mark}".'
+            )
+        return mark
+
+
+def read_csv(path: Path) -> CsvTable:
+    """The heading is the last row without values before the first with numbers, so a title may stand above it.
+
+    A row of units below it counts as part of it.
+    """
+    rows, delimiter = _rows(path)
+    comments = [row for row in rows if _is_comment(row[1])]
+    rows = [row for row in rows if not _is_comment(row[1])]
+    first = next((i for i, (_, cells) in enumerate(rows) if i and sum(map(_is_value, cells)) >= 2), None)
+    if first is None:
+        raise InputError(f'"{path}" has no row of headings with numbers below it. Save the table as CSV.')
+    while first > 1 and any(map(_is_value, rows[first - 1][1])):
+        first -= 1
+    titles = rows[first - 1][1]
+    headings = list(map(_plain, titles))
+    if first > 1 and all(re.fullmatch(_UNIT, cell.strip(), re.IGNORECASE) for cell in titles):
+        pairs = zip_longest(map(_plain, rows[first - 2][1]), headings, fillvalue="")
+        headings = [title if title.endswith(unit) else f"{title}_{unit}" for title, unit in pairs]
+    for line, cells in rows[first:]:
+        if "".join(cells[len(headings) :]).strip():
+            raise InputError(
+                f'"{path}", line {line} has more values than headings. '
+                "With commas inside numbers, separate by semicolons."
+            )
+    disabled = [
+        str(line)
+        for line, (start, *more) in comments
+        if line > rows[first - 1][0] and any(map(_is_value, [start.lstrip("#"), *more]))
+    ]
+    left_out = f'These rows of "{path.name}" start with #, and are left out: line {", ".join(disabled[:_MOST_NAMED])}.'
+    return CsvTable(path.name, headings, rows[first:], delimiter, [left_out] * bool(disabled))
+
+
+def _rows(path: Path) -> tuple[list[_Row], str]:
+    """Those that are not blank, and the delimiter. Each line is a row, so a stray quote cannot swallow the next."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_BYTES + 1)
+    except OSError as cause:
+        raise InputError(f'Cannot open "{path}": {cause.strerror}. Check the path.') from None
+    if len(raw) > _MAX_BYTES:
+        raise InputError(f'"{path}" is larger than {_MAX_BYTES // 10**6} MB. Check that it is the right file.')
+    lines = plain_text(raw, "replace").split("\n")
+    delimiter = next((mark for mark in ";\t" if 2 * sum(mark in line for line in lines) > sum(map(bool, lines))), ",")
+    try:
+        rows = [(n, cells) for n, line in enumerate(lines, 1) for cells in csv.reader([line], delimiter=delimiter)]
+    except csv.Error as cause:
+        raise InputError(f'"{path}" is not a CSV table: {cause}. Save it as CSV.') from None
+    return [(n, cells) for n, cells in rows if "".join(cells).strip()], delimiter
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[^a-z0-9.]+", "_", heading.lower().replace("%", " pct")).strip("_")
+
+
+def _is_error(cell: str) -> bool:
+    """In any language it is # and one word, in capitals or with ! or ?. A column too narrow gives ###."""
+    if re.fullmatch(r"#(?:[^\W\d_]|[¡¿\N{REPLACEMENT CHARACTER}])\S*", cell):
+        return cell == cell.upper() or cell.endswith(("!", "?")) or cell == "#Error"
+    return re.fullmatch(r"#{3,}|[^\W\d]+: ?[57]\d\d", cell) is not None  # the latter as LibreOffice's Err:502
+
+
+def _is_comment(cells: list[str]) -> bool:
+    start = cells[0].strip()
+    is_row = _is_error(start) and ("".join(cells[1:]).strip() or re.search("[!?/]", start))
+    return cells[0].startswith("#") and not is_row
+
+
+def _is_value(cell: str) -> bool:
+    """A number, well formed or not, or what stands in for one."""
+    number = r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,]*(e[-+]?\d+)? ?%?|-?(nan|inf)|n/?a"
+    cell = cell.strip()
+    return bool(re.fullmatch(number, cell, re.IGNORECASE) or readings(cell)) or (cell[:1] == "#" and _is_error(cell))

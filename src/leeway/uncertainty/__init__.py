@@ -1,0 +1,1 @@
+"""Uncertainty sets, the scenarios in them, and their probability."""

@@ -1,0 +1,142 @@
+"""What a user chooses for a run."""
+
+import json
+import shlex
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from leeway.machines.file import DEFAULT_MACHINE, Machine, fingerprint, load_machine
+from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios, checked_fractions
+from leeway.model.plan import Plan
+from leeway.model.protocol import Protocol
+from leeway.protocols.file import load_protocol
+from leeway.results.schema import PROTOCOL_FILE, plan_file
+from leeway.support.arrays import Vector
+from leeway.support.errors import InputError
+from leeway.support.picks import Picks
+from leeway.support.toml_file import TomlFile
+
+_LARGEST_SHIFT_MM, _LARGEST_RANGE_ERROR_PERCENT = 200.0, 20.0
+NameOrFile = str | Path | TomlFile
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    """The protocol and the machine are loaded, so it means the same on another computer.
+
+    Without a machine or `fractions`, the case's RTPLAN decides.
+    """
+
+    protocol: Protocol
+    rois: Mapping[str, str]
+    machine: Machine | None
+    method: Method = Method.OPTIMIZED
+    scenarios: Scenarios = Scenarios.ADAPTIVE
+    min_max: bool = False
+    picks: Picks = Picks()
+    overrides: DensityOverrides = DensityOverrides.AUTO
+    fractions: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fractions", checked_fractions(self.fractions))
+
+    @classmethod
+    def load(
+        cls,
+        protocol: NameOrFile,
+        rois: Mapping[str, str],
+        axes: Axes | None,
+        modality: Modality | None,
+        machine: NameOrFile | None,
+    ) -> "PlanOptions":
+        goals = load_protocol(protocol)
+        if axes is not None:
+            goals = replace(goals, setup_error=replace(goals.setup_error, axes=axes))
+        if not all(isinstance(text, str) for pair in rois.items() for text in pair):
+            raise InputError("Roles and ROI names must be text. Leave a role out with an empty name.")
+        known = [role.name for role in goals.roles]
+        if unknown := [name for name in rois if name not in known]:
+            raise InputError(
+                f'The protocol "{goals.name}" has no role "{unknown[0]}". Its roles are: {", ".join(known)}.'
+            )
+        if machine is None and modality is not None:
+            machine = DEFAULT_MACHINE[modality]
+        chosen = None if machine is None else load_machine(machine)
+        if chosen is not None and modality not in (None, chosen.modality):
+            raise InputError(
+                f"{chosen.name} is a {chosen.modality} machine, not a {modality} one. Change --machine or --modality."
+            )
+        return cls(goals, dict(sorted(rois.items())), chosen)
+
+    def choosing(self, **choices: Any) -> "PlanOptions":
+        """Those that are None stay as they are."""
+        return replace(self, **{name: value for name, value in choices.items() if value is not None})
+
+    def described(self) -> dict[str, Any]:
+        """As plain JSON values, to tell whether two runs asked for the same."""
+        protocol = self.protocol
+        described = {
+            "goals": {r.name: [r.is_robust, r.roi_names, list(map(str, r.goals))] for r in protocol.roles},
+            "fractions": protocol.fractions,
+            "method": self.method,
+            "scenarios": self.scenarios,
+            "min_max": self.min_max,
+            "plan": self.picks.plan,
+            **asdict(protocol.setup_error),
+            **asdict(protocol.tolerance),
+            **asdict(protocol.beams),
+            "machine": self.machine and fingerprint(self.machine),
+        }
+        # Only where they are set, so that a run without them is described as it was before they existed.
+        if self.overrides is not DensityOverrides.AUTO:
+            described["density_overrides"] = self.overrides
+        if self.fractions is not None:
+            described["chosen_fractions"] = self.fractions
+        return json.loads(json.dumps(described))
+
+    def command(self, method: Method | None, machine: Machine) -> str:
+        """What repeats the run from its output folder. Without a method, it evaluates the plan there."""
+        words = ["leeway", "plan" if method else "evaluate", "CASE", "-o", "OUT", "--protocol", PROTOCOL_FILE]
+        if method:
+            words += ["--modality", machine.modality, "--method", method, "--scenarios", self.scenarios]
+        else:
+            words += ["--plan", plan_file("nominal")]
+        if fingerprint(machine) != fingerprint(load_machine(DEFAULT_MACHINE[Modality(machine.modality)])):
+            words += ["--machine", "MACHINE_FILE"]
+        for flag, pick in vars(self.picks).items():
+            if pick is not None and (method or flag != "plan"):
+                words += [f"--{flag}", str(pick)]
+        if self.fractions:
+            words += ["--fractions", str(self.fractions)]
+        if self.overrides is not DensityOverrides.AUTO:
+            words += ["--density-overrides", self.overrides]
+        for role, name in self.rois.items():
+            words += ["--roi", f"{role}={name}"]
+        return shlex.join(words + ["--min-max"] * self.min_max)
+
+    def machine_for(self, given: Plan | None) -> Machine:
+        return self.machine or load_machine(DEFAULT_MACHINE[given.modality if given else Modality.PHOTON])
+
+
+@dataclass(frozen=True)
+class DoseOptions:
+    shift_mm: Vector
+    use_ct: bool
+    is_physical: bool
+    machine: Machine | None
+    range_error_percent: float
+    picks: Picks
+    overrides: DensityOverrides = DensityOverrides.AUTO
+
+    def __post_init__(self) -> None:
+        if not abs(self.range_error_percent) <= _LARGEST_RANGE_ERROR_PERCENT:
+            raise InputError(f"A range error may be up to {_LARGEST_RANGE_ERROR_PERCENT:g} %. 3.5 is usual.")
+        try:
+            x, y, z = map(float, () if isinstance(self.shift_mm, str) else self.shift_mm)
+        except (TypeError, ValueError):
+            raise InputError("A shift is three numbers: x, y and z in mm, such as (0, -5, 0).") from None
+        object.__setattr__(self, "shift_mm", (x, y, z))
+        if not all(abs(mm) <= _LARGEST_SHIFT_MM for mm in self.shift_mm):
+            raise InputError(f"A shift may be up to {_LARGEST_SHIFT_MM:g} mm along each axis. Check its unit.")

@@ -1,0 +1,98 @@
+"""What every workflow on an existing plan shares: its machine, its patient, and checks of its dose."""
+
+import numpy as np
+
+from leeway.anatomy.entrance import check_entrances
+from leeway.anatomy.patient import Patient, prepare_patient, water_patient
+from leeway.dicom.read_case import Treatment
+from leeway.dose.engines import delivered, engine_of
+from leeway.evaluate.gamma import gamma_index
+from leeway.machines.file import DEFAULT_MACHINE, Machine, load_machine
+from leeway.model.case import Case
+from leeway.model.choices import DensityOverrides
+from leeway.model.grid import Volume
+from leeway.model.plan import Beam
+from leeway.model.protocol import BODY, Protocol, Role
+from leeway.protocols.matching import match_roles
+from leeway.support.errors import InputError
+from leeway.workflows.steps.prepare import calibration_of
+
+_BODY_ONLY = Protocol("dose", (Role(BODY, ()),), 1)
+_AGREEMENT = {"percent": 5.0, "distance_mm": 3.0, "cutoff_percent": 20.0}
+_LEAST_AGREEMENT = 0.9
+_HIGH_DOSE_SHARE = 0.8
+
+
+def machine_for(treatment: Treatment, chosen: Machine | None, warnings: list[str]) -> Machine:
+    """Also refuses, before any long work, a plan that the machine cannot deliver."""
+    machine = chosen or load_machine(DEFAULT_MACHINE[treatment.plan.modality])
+    delivered(treatment.plan, machine)
+    for name in sorted({beam.machine_name for beam in treatment.plan.beams} - {machine.name}):
+        warnings.append(f'The plan is for the machine "{name}", but the dose is that of the beam model {machine.name}.')
+    warnings += engine_of(machine).assumptions(treatment.plan)
+    return machine
+
+
+def case_of(treatment: Treatment) -> Case:
+    assert treatment.ct_hu is not None
+    return Case(
+        treatment.ct_hu, treatment.plan.beams[0].geometry.patient_position, treatment.structures, treatment.plan
+    )
+
+
+def patient_of(
+    treatment: Treatment, machine: Machine, warnings: list[str], overrides: DensityOverrides = DensityOverrides.AUTO
+) -> Patient:
+    matched, modality = match_roles(_BODY_ONLY, treatment.structures, {}, warnings), treatment.plan.modality
+    if treatment.ct_hu is not None:
+        return prepare_patient(
+            case_of(treatment), _BODY_ONLY.roles, matched, modality, warnings, calibration_of(machine), overrides
+        )
+    if BODY not in matched:
+        raise InputError(
+            "Without a CT the structure set must have a body. Add an ROI of type EXTERNAL, or give the CT."
+        )
+    warnings.append(f'No CT is used: "{matched[BODY].name}" counts as water, apart from density overrides.')
+    return water_patient(treatment.structures, matched[BODY], modality, warnings, overrides)
+
+
+def check_dose(dose_gy: Volume, treatment: Treatment, machine: Machine, patient: Patient, warnings: list[str]) -> None:
+    """The beams must reach the patient, and through tissue that the CT shows."""
+    if dose_gy.values.max() < 1e-6:
+        raise InputError("The beams miss the body. Check that the plan belongs to this structure set, and any --shift.")
+    parts = delivered(treatment.plan, machine)
+    if dose_gy.values.max() < engine_of(machine).scatter_gy(parts):
+        warnings.append(
+            f"The dose is at most {dose_gy.values.max():.2g} Gy, as if only scatter reached the body. "
+            "Check that the plan belongs to this structure set, and any --shift."
+        )
+    if treatment.ct_hu is not None:
+        k, j, i = np.nonzero(dose_gy.values >= _HIGH_DOSE_SHARE * dose_gy.values.max())
+        aim_mm = np.column_stack([dose_gy.grid.x_mm[i], dose_gy.grid.y_mm[j], dose_gy.grid.z_mm[k]])
+        geometries = dict.fromkeys(part.geometry for part in parts)
+        beams = [Beam(name=f"at gantry {own.gantry_deg % 360:.0f}", geometry=own) for own in geometries]
+        check_entrances(beams, float(np.min(machine.sad_mm)), aim_mm, treatment.ct_hu, patient.medium, warnings)
+
+
+def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warnings: list[str]) -> None:
+    """Ours is weighted by the RBE, if the machine has one."""
+    for name, (theirs_gy, is_physical) in treatment.doses.items():
+        if is_physical:
+            theirs_gy = Volume(theirs_gy.grid, theirs_gy.values * engine_of(machine).rbe)
+        if theirs_gy.values.max() <= 0:
+            warnings.append(f'The case\'s own dose "{name}" is zero everywhere, so ours was not compared with it.')
+            continue
+        # Gamma looks only where its reference is high, so each dose is the reference once.
+        inner_mm = theirs_gy.grid.bounds_mm + np.outer([1, -1], ours_gy.grid.spacing_mm)
+        box = ours_gy.grid.box_around(inner_mm)
+        pairs = (theirs_gy, ours_gy), (Volume(ours_gy.grid.crop(box), ours_gy.values[box]), theirs_gy)
+        passed = min(
+            float(np.mean(gamma_index(one, other, **_AGREEMENT) <= 1)) for one, other in pairs if one.values.any()
+        )
+        if passed < _LEAST_AGREEMENT:
+            warnings.append(
+                f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '
+                f"its maximum is {theirs_gy.values.max():.3g} Gy against our {ours_gy.values.max():.3g} Gy. "
+                "Check the "
+                "beam model and its dose per MU; `leeway commission` fits one to your machine."
+            )
