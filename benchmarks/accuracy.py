@@ -101,9 +101,17 @@ def profile_gammas():
     found = in_tank(load_machine("generic-6mv"), 100, 900, x_mm, 100)
     found *= 100 / found[900]
     for axis in ("inplane", "crossplane"):
-        own = scans[scans["axis"] == axis]
-        at_mm = 10 * own["position_cm"]
-        plot("photons", "Profiles, 10 cm", "Position (mm)", axis, at_mm, own["dose_pct"], np.interp(at_mm, x_mm, found))
+        profile = scans[scans["axis"] == axis]
+        at_mm = 10 * profile["position_cm"]
+        plot(
+            "photons",
+            "Profiles, 10 cm",
+            "Position (mm)",
+            axis,
+            at_mm,
+            profile["dose_pct"],
+            np.interp(at_mm, x_mm, found),
+        )
     return np.hypot((found - scans["dose_pct"][:, None]) / 2, (x_mm - 10 * scans["position_cm"][:, None]) / 2).min(
         axis=1
     )

@@ -126,6 +126,6 @@ def as_tcia_download(case, names, root, patient="Prostate-AEC-001"):
                 roi.ROIName = names[roi.ROIName]
             dataset.StructureSetROISequence = list(kept.values())
             for keyword in ("ROIContourSequence", "RTROIObservationsSequence"):
-                dataset[keyword].value = [own for own in dataset[keyword] if own.ReferencedROINumber in kept]
+                dataset[keyword].value = [entry for entry in dataset[keyword] if entry.ReferencedROINumber in kept]
             dataset.save_as(contours / "1-1.dcm")
     return collection / patient

@@ -49,13 +49,13 @@ class Hot:
 @numba.njit(fastmath={"contract"}, parallel=True)
 def _multiply_add(values, rounds):
     for row in numba.prange(len(values)):
-        own = values[row]
+        row_values = values[row]
         for _ in range(rounds):
-            for n in range(len(own)):
-                x = own[n]
+            for n in range(len(row_values)):
+                x = row_values[n]
                 for _ in range(16):
                     x = x * np.float32(0.999) + np.float32(0.001)
-                own[n] = x
+                row_values[n] = x
 
 
 @numba.njit(fastmath=True, parallel=True)
@@ -69,12 +69,12 @@ def best_times_s(call, seconds=2.0):
     call()
     found, started = {1: [], 2: []}, time.perf_counter()
     while time.perf_counter() - started < seconds:
-        for threads, own in found.items():
+        for threads, times_s in found.items():
             numba.set_num_threads(threads)
             call()
             before = time.perf_counter()
             call()
-            own.append(time.perf_counter() - before)
+            times_s.append(time.perf_counter() - before)
     return min(found[1]), min(found[2])
 
 
@@ -83,7 +83,7 @@ def largest_call(module, name, action):
     with patch.object(module, name, wraps=getattr(module, name)) as spy:
         action()
     return partial(
-        getattr(module, name), *max((own.args for own in spy.call_args_list), key=lambda args: len(dumps(args)))
+        getattr(module, name), *max((call.args for call in spy.call_args_list), key=lambda args: len(dumps(args)))
     )
 
 
@@ -115,8 +115,8 @@ def hot_kernels():
     points = scan(problem, iterate, {}, calibration.estimate).points
     shifts_mm, layouts = problem.lattice.shifts_mm(iterate.distances_mm), iterate.delivery.layouts
     tables, gradient = iterate.delivery.tables(iterate.variables), layouts.new_tables()
-    pairs, pulls = points.depths_mm.size, np.ones(len(points.scenario), np.float32)
-    sweeps, sample = (largest_call(*own, final_dose) for own in ((transport, "_run"), (rays, "_sample")))
+    pairs, dose_gradient = points.depths_mm.size, np.ones(len(points.scenario), np.float32)
+    sweeps, sample = (largest_call(*target, final_dose) for target in ((transport, "_run"), (rays, "_sample")))
     ramps = largest_call(dvh, "sum_ramps", lambda: problem.evaluator.dvh("rectum", final_dose()))
     _, spots, _, proton_dose = started("proton")
     follow, fill = (
@@ -125,7 +125,9 @@ def hot_kernels():
     )
     look_up = largest_call(lookup, "_look_up", lambda: lookup.look_up(tables, layouts, points, shifts_mm))
     adjoint = largest_call(
-        lookup, "_back_project", lambda: lookup.back_project(tables, layouts, points, shifts_mm, pulls, gradient)
+        lookup,
+        "_back_project",
+        lambda: lookup.back_project(tables, layouts, points, shifts_mm, dose_gradient, gradient),
     )
     in_depth, along_w, along_u, spots_mu, table = fill.args
     products = len(in_depth) * in_depth.shape[2] * (spots_mu.size + along_w[0].size * spots_mu.shape[1])

@@ -31,6 +31,7 @@ from leeway.optimize.planner import Planner
 from leeway.protocols.file import load_protocol
 from leeway.protocols.goal_syntax import parse_goal
 from leeway.protocols.write import protocol_text
+from leeway.support.notices import WarningKind
 from leeway.support.picks import Picks
 from leeway.uncertainty.sets import stretched
 from leeway.workflows.steps.treatment import patient_of
@@ -50,11 +51,11 @@ def planned(case, protocol, modality):
 
 
 def in_brief(result):
-    found, notes = result.probability, [warning for warning in result.warnings if "had to shrink" in warning]
+    found, shortfalls = result.probability, result.warning_kinds.count(WarningKind.SET_SHRUNK)
     organs_gy = np.mean([roi.mean_dose_gy for roi in result.rois.values() if not roi.target])
     return (
         f"claimed {found.claimed:.3f}, sampled {found.sampled:.3f} ({found.interval[0]:.3f} to {found.interval[1]:.3f})"
-        f", {len(result.unmet_goals)} goals unmet, {len(notes)} shortfalls, {result.timing_s['total']:.0f} s"
+        f", {len(result.unmet_goals)} goals unmet, {shortfalls} shortfalls, {result.timing_s['total']:.0f} s"
         f", every goal {found.every_goal:.2f}, organs {organs_gy:.2f} Gy, {result.solves[-1].stop_reason}"
     )
 
@@ -62,7 +63,9 @@ def in_brief(result):
 def shifts_inside(result, count, seed):
     """Uniform in the intersection of the sets, so that more lie near its surface than setup errors would."""
     rng, shifts_mm = np.random.default_rng(seed), []
-    sets = np.array([[own[f"{side}_mm"] for side in Direction] for own in result.uncertainty_sets.values()])
+    sets = np.array(
+        [[distances_mm[f"{side}_mm"] for side in Direction] for distances_mm in result.uncertainty_sets.values()]
+    )
     while len(shifts_mm) < count:
         shift_mm = rng.uniform(-1, 1, 3) * sets.max()
         if (np.sum((shift_mm / np.abs(stretched(np.sign(shift_mm), sets))) ** 2, axis=1) <= 1).all():
@@ -75,7 +78,11 @@ def worst_miss(case, out, shift_mm, range_error_percent=0.0):
     result, dose = leeway.Result.load(out), out.parent / "shifted.dcm"
     options = {"shift_mm": shift_mm, "range_error_percent": range_error_percent, "overwrite": True}
     leeway.compute_dose(case, dose, plan=out / "plan.dcm", **options)
-    goals = [(result.rois[own.role], parse_goal(own.goal)) for own in result.goals if result.rois[own.role].robust]
+    goals = [
+        (result.rois[summary.role], parse_goal(summary.goal))
+        for summary in result.goals
+        if result.rois[summary.role].robust
+    ]
     structures = next(path for path in case.rglob("*") if re.search("rtstruct|rtss|^rs", path.name, re.IGNORECASE))
     metrics = {goal: f"{goal.metric}[{goal.metric.unit}]" for _, goal in goals}
     values = {roi["name"]: roi["metrics"] for roi in leeway.dvh(structures, dose, metrics=[*metrics.values()])["rois"]}
@@ -118,12 +125,12 @@ def table(modality):
                 paper = leeway.compare(case, folder / "paper", modality=modality, protocol=protocol, axes="ap")
         target, rectum = found.uncertainty_sets["target"], found.uncertainty_sets["rectum"]
         print(f"{name}: target anterior {target['anterior_mm']} mm, rectum posterior {rectum['posterior_mm']} mm")
-        for method, own in (found.methods | {"paper's 4.B": paper.methods["fixed"]}).items():
-            means = ", ".join(f"{role} {gy:.1f}" for role, gy in own.mean_dose_gy.items())
-            count = f"{own.goals_met_at_optimized} + {own.goals_met_at_bounds} = {own.goals_met}"
+        for method, record in (found.methods | {"paper's 4.B": paper.methods["fixed"]}).items():
+            means = ", ".join(f"{role} {gy:.1f}" for role, gy in record.mean_dose_gy.items())
+            count = f"{record.goals_met_at_optimized} + {record.goals_met_at_bounds} = {record.goals_met}"
             print(
-                f"  {method}: {count} of {found.goals_counted}, sampled {own.sampled:.2f}, "
-                f"{len(own.unmet_goals)} unmet; {means}"
+                f"  {method}: {count} of {found.goals_counted}, sampled {record.sampled:.2f}, "
+                f"{len(record.unmet_goals)} unmet; {means}"
             )
 
 

@@ -37,10 +37,10 @@ PAIRS = {
 def scaled(case, by):
     structures = tuple(
         replace(
-            own,
-            planes=tuple(ContourPlane(p.z_mm * by, tuple(q * by for q in p.polygons_mm)) for p in own.planes),
+            structure,
+            planes=tuple(ContourPlane(p.z_mm * by, tuple(q * by for q in p.polygons_mm)) for p in structure.planes),
         )
-        for own in case.structures
+        for structure in case.structures
     )
     ct_hu = Volume(Grid(*(axis * by for axis in case.ct_hu.grid.axes_mm)), case.ct_hu.values)
     return replace(case, ct_hu=ct_hu, structures=structures)
@@ -64,7 +64,7 @@ def work(folder, modality, scale=1.0, steps=5, spacing_mm=5.0):
 
 def report():
     for what, (modality, *settings) in PAIRS.items():
-        commands = ([sys.executable, __file__, modality, json.dumps(own)] for own in settings)
+        commands = ([sys.executable, __file__, modality, json.dumps(setting)] for setting in settings)
         small, large = (json.loads(subprocess.check_output(command)) for command in commands)
         ratios = ", ".join(f"{key} x {large[key] / small[key]:.1f}" for key in (what, "seconds", "peak memory"))
         print(f"{small[what]:,} to {large[what]:,} {what}: {ratios}")

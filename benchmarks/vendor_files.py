@@ -35,12 +35,12 @@ def slab_volumes_cc(path):
     """In the file's order: shoelace areas, negative inside an odd number of others, times the usual step."""
     root, planes = by_dcmtk(path), {}
     for roi in items(root, "ROIContourSequence"):
-        own = planes.setdefault(value(roi, "ReferencedROINumber"), {})
+        roi_planes = planes.setdefault(value(roi, "ReferencedROINumber"), {})
         for contour in items(roi, "ContourSequence"):
             points_mm = np.array(value(contour, "ContourData").split("\\"), dtype=float).reshape(-1, 3)
             if len(points_mm) > 2 and value(contour, "ContourGeometricType") == "CLOSED_PLANAR":
-                own.setdefault(round(points_mm[0, 2], 2), []).append(points_mm[:, :2])
-    steps_mm = Counter(step for own in planes.values() for step in np.diff(sorted(own)).round(2))
+                roi_planes.setdefault(round(points_mm[0, 2], 2), []).append(points_mm[:, :2])
+    steps_mm = Counter(step for roi_planes in planes.values() for step in np.diff(sorted(roi_planes)).round(2))
 
     def area_mm2(polygon, others):
         depth = sum(Outline(other).contains_points(polygon).mean() > 0.5 for other in others if other is not polygon)
@@ -48,7 +48,9 @@ def slab_volumes_cc(path):
         return (-1) ** depth * abs(x @ next_y - y @ next_x) / 2
 
     rois = (planes.get(value(roi, "ROINumber"), {}) for roi in items(root, "StructureSetROISequence"))
-    areas_mm2 = [sum(area_mm2(polygon, plane) for plane in own.values() for polygon in plane) for own in rois]
+    areas_mm2 = [
+        sum(area_mm2(polygon, plane) for plane in roi_planes.values() for polygon in plane) for roi_planes in rois
+    ]
     return np.array(areas_mm2) * steps_mm.most_common(1)[0][0] / 1000
 
 
@@ -56,13 +58,18 @@ def treatment_metersets(path):
     root = by_dcmtk(path)
     beams = [*items(root, "BeamSequence"), *items(root, "IonBeamSequence")]
     given = [
-        (value(own, "ReferencedBeamNumber"), value(own, "BeamMeterset"))
-        for own in items(root, "ReferencedBeamSequence")
+        (value(reference, "ReferencedBeamNumber"), value(reference, "BeamMeterset"))
+        for reference in items(root, "ReferencedBeamSequence")
     ]
     treating = (
         value(beam, "BeamNumber") for beam in beams if value(beam, "TreatmentDeliveryType") in ("TREATMENT", "")
     )
-    return [float(meterset) if meterset else None for number in treating for own, meterset in given if own == number]
+    return [
+        float(meterset) if meterset else None
+        for number in treating
+        for beam_number, meterset in given
+        if beam_number == number
+    ]
 
 
 def readings(folder):
@@ -70,17 +77,19 @@ def readings(folder):
     found = leeway.inspect(folder)
     volumes_cc = [
         (roi["name"], roi["volume_cc"], theirs_cc)
-        for own in found["structure_sets"]
-        for roi, theirs_cc in zip(own["rois"], slab_volumes_cc(folder / own["file"]), strict=True)
+        for structure_set in found["structure_sets"]
+        for roi, theirs_cc in zip(structure_set["rois"], slab_volumes_cc(folder / structure_set["file"]), strict=True)
     ]
     metersets = [
-        ([b["meterset"] for b in own["beams"]], treatment_metersets(folder / own["file"])) for own in found["plans"]
+        ([b["meterset"] for b in plan["beams"]], treatment_metersets(folder / plan["file"])) for plan in found["plans"]
     ]
     return found, volumes_cc, metersets
 
 
 def main():
-    folders = [own for own in sorted(DATA.iterdir()) if own.is_dir() and own.name not in ("physics", "vendor-files")]
+    folders = [
+        entry for entry in sorted(DATA.iterdir()) if entry.is_dir() and entry.name not in ("physics", "vendor-files")
+    ]
     for folder in [*folders, *sorted((DATA / "vendor-files").iterdir())]:
         found, volumes_cc, metersets = readings(folder)
         apart = [

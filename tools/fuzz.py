@@ -104,11 +104,11 @@ def mangle_dicom(path, rng):
     dataset.walk(lambda parent, element: places.setdefault(element.tag, []).append((parent, element)))
     for tag in rng.sample(sorted(places), rng.choice([1, 1, 2])):
         for parent, element in places[tag] if rng.random() < 0.4 else [rng.choice(places[tag])]:
-            values = [str(own) for own in (element.value if element.VM > 1 else [element.value])]
+            values = [str(part) for part in (element.value if element.VM > 1 else [element.value])]
             values[rng.randrange(len(values))] = rng.choice(NUMBERS)
             if element.VR in ("FL", "US", "SS"):
                 kind = "<f4" if element.VR == "FL" else "<u2"
-                raw = np.array([float(own.replace(",", ".") or 0) for own in values]).astype(kind).tobytes()
+                raw = np.array([float(part.replace(",", ".") or 0) for part in values]).astype(kind).tobytes()
             else:
                 raw = "\\".join(values[: rng.choice([None, None, None, 1, -1])]).encode()[:20000]
             raw = rng.choice([raw, raw, raw, b"", rng.randbytes(6), None, None])
@@ -168,7 +168,7 @@ TARGETS = {target.__name__: target for target in (goal, protocol, machine, photo
 
 
 def attempt(target, seed):
-    """Returns whether the input was taken. A warning would reach the user as a stray line, so it is a find too."""
+    """Returns whether the input was taken. A warning would reach the user as an extra line, so it is a find too."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         for category in (RuntimeWarning, UserWarning):
             warnings.simplefilter("error", category)

@@ -156,7 +156,7 @@ def _write_store():
 
 
 def _write_exported():
-    """A case with both kinds of plan, a dose and a stray file, for `inspect` and `dvh`."""
+    """A case with both kinds of plan, a dose and an unrelated file, for `inspect` and `dvh`."""
     shutil.copytree(CASE, "exported")
     shutil.copy("result/plan.dcm", "exported/photon-plan.dcm")
     shutil.copy("cohort-proton/tiny/plan.dcm", "exported/proton-plan.dcm")

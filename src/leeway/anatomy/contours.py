@@ -10,6 +10,7 @@ from leeway.anatomy.reslice import resliced
 from leeway.model.structure import ContourPlane, Structure, slice_distances
 from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _SAME_PLANE_MM, _MOST_ROUNDING_MM = 0.06, 0.35
 _PARALLEL_COSINE = np.cos(np.radians(0.5))
@@ -39,7 +40,7 @@ class _Stack:
         return bool(abs(self.to_patient[:, 2] @ other.to_patient[:, 2]) > _PARALLEL_COSINE)
 
 
-def structures_from(rois: Sequence[DrawnRoi], slices_z_mm: Floats | None, warnings: list[str]) -> list[Structure]:
+def structures_from(rois: Sequence[DrawnRoi], slices_z_mm: Floats | None, warnings: list[Notice]) -> list[Structure]:
     """Without a CT's `slices_z_mm`, the slice spacing is read off the contours."""
     stacks = [_stack(roi.name, roi.polygons_mm) for roi in rois]
     if slices_z_mm is None:
@@ -56,7 +57,11 @@ def structures_from(rois: Sequence[DrawnRoi], slices_z_mm: Floats | None, warnin
             )
         else:
             structures.append(_with_thickness(roi, stack.planes, slices_z_mm))
-    warnings += [f"{own.why_empty} Until then it counts as empty." for own in structures if own.why_empty]
+    warnings += [
+        Notice(WarningKind.CONTOURS, f"{structure.why_empty} Until then it counts as empty.")
+        for structure in structures
+        if structure.why_empty
+    ]
     return structures
 
 
@@ -123,13 +128,13 @@ def _with_thickness(roi: DrawnRoi, planes: tuple[ContourPlane, ...], slices_z_mm
         # An ROI's own steps win where they are finer than the slices, or so regular that they cannot be gaps.
         steps_mm = np.diff(planes_z_mm)
         regular = np.isclose(steps_mm[1:], steps_mm[:-1], rtol=0.02)
-        own = np.append(regular, False) | np.append(False, regular) | (steps_mm < 1.5 * above_mm[:-1])
-        above_mm[:-1][own] = below_mm[1:][own] = steps_mm[own]
+        is_thickness = np.append(regular, False) | np.append(False, regular) | (steps_mm < 1.5 * above_mm[:-1])
+        above_mm[:-1][is_thickness] = below_mm[1:][is_thickness] = steps_mm[is_thickness]
         below_mm[0], above_mm[-1] = min(below_mm[0], steps_mm[0]), min(above_mm[-1], steps_mm[-1])
     return Structure(roi.name, planes, tuple(below_mm.tolist()), tuple(above_mm.tolist()), roi.kind)
 
 
-def _from_oblique(roi: DrawnRoi, stack: _Stack, stacks: list[_Stack], warnings: list[str]) -> Structure:
+def _from_oblique(roi: DrawnRoi, stack: _Stack, stacks: list[_Stack], warnings: list[Notice]) -> Structure:
     """It was drawn on another image than the CT, whose spacing shows in it or else in the ROIs parallel to it."""
     assert stack.to_patient is not None
     subject = f'The ROI "{roi.name}"'
@@ -149,7 +154,10 @@ def _from_oblique(roi: DrawnRoi, stack: _Stack, stacks: list[_Stack], warnings: 
         return _empty(roi, str(fault))
     tilt_deg = np.degrees(np.arccos(min(abs(stack.to_patient[2, 2]), 1.0)))
     warnings.append(
-        f"{subject} is drawn in planes {slices_mm[1]:g} mm apart and {tilt_deg:.1f} degrees from axial.{skipped} "
-        f"It was resampled onto {len(axial.planes)} axial planes."
+        Notice(
+            WarningKind.CONTOURS,
+            f"{subject} is drawn in planes {slices_mm[1]:g} mm apart and {tilt_deg:.1f} degrees from axial.{skipped} "
+            f"It was resampled onto {len(axial.planes)} axial planes.",
+        )
     )
     return axial

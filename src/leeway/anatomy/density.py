@@ -12,10 +12,11 @@ from leeway.model.choices import Modality
 from leeway.model.grid import Grid, Volume, cell_edges
 from leeway.model.structure import Structure
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice, WarningKind
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CtCalibration:
     """A piecewise-linear curve over CT numbers, constant beyond its ends."""
 
     hu: tuple[float, ...]
@@ -29,11 +30,11 @@ class Calibration:
 
 
 # Schneider, Bortfeld and Schlegel, Phys. Med. Biol. 45, 459 (2000), as tabulated in OpenGATE. In g/cm3.
-MASS_DENSITY = Calibration(
+MASS_DENSITY = CtCalibration(
     (-1000, -98, 14, 23, 100, 101, 1600, 3000), (0.00121, 0.93, 1.03, 1.031, 1.1199, 1.0762, 1.9642, 2.8)
 )
 # matRad's default curve. Relative to water.
-STOPPING_POWER = Calibration((-999, -90, -45, 0, 100, 350, 3000), (0.001, 0.95, 0.99, 1.0, 1.095, 1.199, 2.505))
+STOPPING_POWER = CtCalibration((-999, -90, -45, 0, 100, 350, 3000), (0.001, 0.95, 0.99, 1.0, 1.095, 1.199, 2.505))
 
 
 def medium_of(
@@ -42,8 +43,8 @@ def medium_of(
     structures: Sequence[Structure],
     grid: Grid,
     modality: Modality,
-    warnings: list[str],
-    curve: Calibration | None = None,
+    warnings: list[Notice],
+    curve: CtCalibration | None = None,
 ) -> Volume:
     """Water-equivalent mm per mm on a planning grid: density for photons, stopping power for protons.
 
@@ -62,13 +63,23 @@ def medium_of(
         # Beside the body is vacuum, so its own override leaves nothing of what was there.
         values[:] = share * value + (1 - share) * values * (structure.name != body.name)
         quantity = "density" if modality is Modality.PHOTON else "stopping power"
-        warnings.append(f'The structure set overrides the CT in "{structure.name}": relative {quantity} {value:.3g}.')
+        warnings.append(
+            Notice(
+                WarningKind.DENSITY_OVERRIDE,
+                f'The structure set overrides the CT in "{structure.name}": relative {quantity} {value:.3g}.',
+            )
+        )
     if ct_hu is not None and overridden:
-        warnings.append("If the structure set's densities are not meant, use the CT with --density-overrides none.")
+        warnings.append(
+            Notice(
+                WarningKind.DENSITY_OVERRIDE,
+                "If the structure set's densities are not meant, use the CT with --density-overrides none.",
+            )
+        )
     return Volume(grid, values)
 
 
-def _averaged(ct_hu: Volume, body: Structure, calibration: Calibration, grid: Grid, warnings: list[str]) -> Floats:
+def _averaged(ct_hu: Volume, body: Structure, calibration: CtCalibration, grid: Grid, warnings: list[Notice]) -> Floats:
     """Convert each CT voxel, then average: the curve is not linear, so averaging CT numbers would be wrong."""
     box = ct_hu.grid.box_around(body.bounds_mm)
     ct_grid, hu = ct_hu.grid.crop(box), ct_hu.values[box]
@@ -88,9 +99,12 @@ def _averaged(ct_hu: Volume, body: Structure, calibration: Calibration, grid: Gr
             slices[index] = to_y @ converted @ to_x.T
     if clamped:
         warnings.append(
-            f"{clamped} CT voxels in the body ({clamped * ct_grid.spacing_mm.prod() / 1000:.2g} cc) lie above "
-            f"{calibration.hu[-1]:g} HU, as metal does. They count as {calibration.hu[-1]:g} HU, so the dose behind "
-            "them is less certain."
+            Notice(
+                WarningKind.METAL,
+                f"{clamped} CT voxels in the body ({clamped * ct_grid.spacing_mm.prod() / 1000:.2g} cc) lie above "
+                f"{calibration.hu[-1]:g} HU, as metal does. They count as {calibration.hu[-1]:g} HU, so the dose "
+                "behind them is less certain.",
+            )
         )
     return np.tensordot(to_z, slices, axes=1)
 
@@ -102,17 +116,26 @@ def _overlaps(new_mm: Floats, old_mm: Floats) -> Floats:
     return (np.maximum(lengths, 0) / np.diff(new, axis=0)).astype(np.float32)
 
 
-def _overridden(structures: Sequence[Structure], warnings: list[str]) -> list[Structure]:
+def _overridden(structures: Sequence[Structure], warnings: list[Notice]) -> list[Structure]:
     found = []
     for structure in structures:
         if structure.is_empty:
             continue
         if structure.kind == "BOLUS":
-            warnings.append(f'The bolus "{structure.name}" is left out: the new beams have none.')
+            warnings.append(
+                Notice(
+                    WarningKind.DENSITY_OVERRIDE, f'The bolus "{structure.name}" is left out: the new beams have none.'
+                )
+            )
         elif structure.has_override:
             found.append(structure)
         elif structure.kind in ("SUPPORT", "FIXATION"):
-            warnings.append(f'"{structure.name}" has no density override, so outside the body it counts as air.')
+            warnings.append(
+                Notice(
+                    WarningKind.DENSITY_OVERRIDE,
+                    f'"{structure.name}" has no density override, so outside the body it counts as air.',
+                )
+            )
     return found
 
 
@@ -124,6 +147,6 @@ def _override(structure: Structure, modality: Modality) -> float:
     return stopping_power if stopping_power is not None else _converted(density or 0.0, MASS_DENSITY, STOPPING_POWER)
 
 
-def _converted(value: float, source: Calibration, target: Calibration) -> float:
+def _converted(value: float, source: CtCalibration, target: CtCalibration) -> float:
     beyond_the_curve = max(value / source.values[-1], 1.0)
     return float(target(source.hu_of(value))) * beyond_the_curve

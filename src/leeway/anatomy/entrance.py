@@ -10,6 +10,7 @@ from leeway.model.grid import Volume
 from leeway.model.plan import Beam
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _TISSUE = 0.5  # relative to water
 _AIR_HU, _LEAST_AIR_SHARE = -900, 0.05
@@ -22,7 +23,7 @@ _MOST_NAMED = 6
 
 
 def check_entrances(
-    beams: Sequence[Beam], sad_mm: float, aim_mm: Floats, ct_hu: Volume, medium: Volume, warnings: list[str]
+    beams: Sequence[Beam], sad_mm: float, aim_mm: Floats, ct_hu: Volume, medium: Volume, warnings: list[Notice]
 ) -> None:
     """Follow rays from the points (n, 3) in the target to each source."""
     aim_mm, through_metal = aim_mm[:: max(len(aim_mm) // 300, 1)], {}
@@ -40,8 +41,11 @@ def check_entrances(
     if named := list(through_metal.values()):
         more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
         warnings.append(
-            f"Metal lies in the way of the beam {', '.join(named[:_MOST_NAMED])}{more}. The dose behind it may be "
-            "wrong. Choose angles that avoid it, or give it a density override."
+            Notice(
+                WarningKind.METAL,
+                f"Metal lies in the way of the beam {', '.join(named[:_MOST_NAMED])}{more}. The dose behind it may be "
+                "wrong. Choose angles that avoid it, or give it a density override.",
+            )
         )
 
 
@@ -89,7 +93,7 @@ def _depth_in_field_mm(ct_hu: Volume) -> Volume:
         if not np.isclose(width_mm, height_mm, rtol=0.01) or corners_hu >= _AIR_HU:
             depth_mm[:] = np.inf
     else:
-        inwards_mm, outwards_mm = (distance_transform_edt(own, grid.spacing_mm[1::-1]) for own in (is_seen, ~is_seen))
+        inwards_mm, outwards_mm = (distance_transform_edt(side, grid.spacing_mm[1::-1]) for side in (is_seen, ~is_seen))
         depth_mm = inwards_mm - outwards_mm
     return Volume(grid, np.broadcast_to(depth_mm, grid.shape))
 

@@ -27,14 +27,17 @@ def with_margins(patient: Patient, offsets_mm: Floats, boost: float = 1.0) -> Pa
 
 def _grown(roi: Roi, patient: Patient, offsets_mm: Floats, boost: float) -> Roi:
     """On the target's own columns, so that no corner is rounded off. Their ends are rounded outwards."""
-    own = roi.solid
-    cell_mm = np.array([own.width_mm, own.width_mm, _STEP_IN_Z_MM])
+    target = roi.solid
+    cell_mm = np.array([target.width_mm, target.width_mm, _STEP_IN_Z_MM])
     steps = np.rint(offsets_mm / cell_mm).astype(int)
-    corner_mm = own.bounds_mm[0] + cell_mm * steps.min(axis=0)
-    i, j = (np.rint((mm - corner_mm[axis]) / own.width_mm).astype(int) for axis, mm in enumerate((own.x_mm, own.y_mm)))
+    corner_mm = target.bounds_mm[0] + cell_mm * steps.min(axis=0)
+    i, j = (
+        np.rint((mm - corner_mm[axis]) / target.width_mm).astype(int)
+        for axis, mm in enumerate((target.x_mm, target.y_mm))
+    )
     first, last = (
         way((mm - corner_mm[2]) / _STEP_IN_Z_MM).astype(int)
-        for way, mm in ((np.floor, own.bottom_mm), (np.ceil, own.top_mm))
+        for way, mm in ((np.floor, target.bottom_mm), (np.ceil, target.top_mm))
     )
     shape = np.array([i.max(), j.max(), last.max()]) + steps.max(axis=0) + 1
     starts, ends = (np.ravel_multi_index((i, j, np.maximum(k, 0)), shape) for k in (first, last))
@@ -49,18 +52,18 @@ def _grown(roi: Roi, patient: Patient, offsets_mm: Floats, boost: float) -> Roi:
     middles_mm = np.array([columns_mm[2:].mean(axis=0), columns_mm[1], columns_mm[0]])
     voxels = (middles_mm - grid.origin_mm[::-1, None]) / GRID_SPACING_MM
     x_mm, y_mm, low_mm, high_mm = columns_mm[:, ndimage.map_coordinates(patient.tissue, voxels, order=0)]
-    solid = Solid(x_mm, y_mm, low_mm, high_mm, own.width_mm, float((high_mm - low_mm).sum()) * own.cc_per_mm)
+    solid = Solid(x_mm, y_mm, low_mm, high_mm, target.width_mm, float((high_mm - low_mm).sum()) * target.cc_per_mm)
     goals = tuple(_for_ptv(goal, roi.solid.volume_cc, solid.volume_cc) for goal in roi.role.goals)
     goals = tuple(goal if goal.is_upper else replace(goal, limit=boost * goal.limit) for goal in goals)
     return Roi(replace(roi.role, goals=goals), roi.structure, solid)
 
 
-def _for_ptv(goal: Goal, own_cc: float, ptv_cc: float) -> Goal:
+def _for_ptv(goal: Goal, target_cc: float, ptv_cc: float) -> Goal:
     """The PTV may have as many cc too cold or too hot as the target may, since all of them can end up in the target."""
     if (metric := goal.as_dose_goal().metric).statistic is not Statistic.DOSE_AT_VOLUME:
         return goal
-    hot_cc = metric.hot_cc(own_cc)
-    percent = min(100 * (hot_cc if goal.is_upper else hot_cc + ptv_cc - own_cc) / ptv_cc, 100.0)
+    hot_cc = metric.hot_cc(target_cc)
+    percent = min(100 * (hot_cc if goal.is_upper else hot_cc + ptv_cc - target_cc) / ptv_cc, 100.0)
     return Goal(Metric(Statistic.DOSE_AT_VOLUME, percent), goal.is_upper, goal.dose_gy)
 
 

@@ -9,6 +9,7 @@ from leeway.model.grid import Grid, Volume
 from leeway.model.structure import ContourPlane, Structure, slice_distances
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _SKIN_HU = -450.0
 _WORKING_PIXEL_MM = 2.0
@@ -34,7 +35,7 @@ def structure_above_zero(name: str, kind: str, field: Volume) -> Structure:
     return Structure(name, tuple(planes), below_mm, above_mm, kind)
 
 
-def outline_body(ct_hu: Volume, patient_position: str, warnings: list[str]) -> Structure:
+def outline_body(ct_hu: Volume, patient_position: str, warnings: list[Notice]) -> Structure:
     image = SimpleITK.GetImageFromArray(ct_hu.values)
     bins = [max(1, round(_WORKING_PIXEL_MM / step)) for _, step in _in_plane(ct_hu.grid)]
     hu = SimpleITK.GetArrayFromImage(SimpleITK.BinShrink(image, [*bins, 1])).astype(np.float32)
@@ -57,7 +58,7 @@ def _in_plane(grid: Grid) -> list[tuple[Floats, float]]:
     return [(grid.axes_mm[axis], float(grid.spacing_mm[axis])) for axis in (0, 1)]
 
 
-def _above_couch(dense: Mask, grid: Grid, patient_position: str, warnings: list[str]) -> Mask:
+def _above_couch(dense: Mask, grid: Grid, patient_position: str, warnings: list[Notice]) -> Mask:
     """Pixels (y, x) above a solid couch, which is too thick for the opening in `_thick_parts`.
 
     Its top is a level below the patient's middle that is one unbroken run on every slice, and much wider than anything
@@ -75,7 +76,12 @@ def _above_couch(dense: Mask, grid: Grid, patient_position: str, warnings: list[
     is_top[:2] = False
     if is_top.any():
         level_mm = grid.axes_mm[vertical][downwards][is_top.argmax()]
-        warnings.append(f"The couch top was taken to lie at {'xy'[vertical]} = {level_mm:.0f} mm; the body ends there.")
+        warnings.append(
+            Notice(
+                WarningKind.BODY_OUTLINE,
+                f"The couch top was taken to lie at {'xy'[vertical]} = {level_mm:.0f} mm; the body ends there.",
+            )
+        )
     keep = (np.cumsum(is_top) == 0)[downwards]
     return keep[:, None] if vertical == 1 else keep[None, :]
 

@@ -12,6 +12,7 @@ from leeway.anatomy.polygons import fill
 from leeway.model.choices import DensityOverrides
 from leeway.model.grid import Volume
 from leeway.model.structure import Structure
+from leeway.support.notices import Notice, WarningKind
 
 _HARDWARE = ("SUPPORT", "FIXATION", "BOLUS")
 _DENSEST_TISSUE, _MOST_SHARE = 2.0, 0.75
@@ -24,7 +25,7 @@ def with_chosen_overrides(
     body: Structure,
     ct_hu: Volume | None,
     choice: DensityOverrides,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> list[Structure]:
     """The structures, without the densities that are not to be applied."""
     drawn = [structure for structure in structures if not structure.is_empty]
@@ -42,7 +43,9 @@ def with_chosen_overrides(
     if ignored:
         names = ", ".join(f'"{structure.name}"' for structure in ignored[:_MOST_NAMED])
         more = f" and {len(ignored) - _MOST_NAMED} more" * (len(ignored) > _MOST_NAMED)
-        warnings.append(f"The densities that the structure set gives {names}{more} {reason}")
+        warnings.append(
+            Notice(WarningKind.DENSITY_OVERRIDE, f"The densities that the structure set gives {names}{more} {reason}")
+        )
     return [replace(s, density_override=None, stopping_power_override=None) if s in ignored else s for s in structures]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from leeway.anatomy.density import Calibration, medium_of
+from leeway.anatomy.density import CtCalibration, medium_of
 from leeway.anatomy.outline import outline_body
 from leeway.anatomy.overrides import with_chosen_overrides
 from leeway.anatomy.polygons import slab_reach_mm
@@ -21,6 +21,7 @@ from leeway.model.structure import Structure
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
 from leeway.support.limits import PLANNING_VOXELS
+from leeway.support.notices import Notice, WarningKind
 
 _OUTSIDE_SHARE_NOTED = 0.01
 
@@ -60,12 +61,17 @@ def prepare_patient(
     roles: tuple[Role, ...],
     matched: Mapping[str, Structure],
     modality: Modality,
-    warnings: list[str],
-    curve: Calibration | None = None,
+    warnings: list[Notice],
+    curve: CtCalibration | None = None,
     overrides: DensityOverrides = DensityOverrides.AUTO,
 ) -> Patient:
     if BODY not in matched:
-        warnings.append("No ROI plays the body, so it was outlined from the CT. Check the outline in the report.")
+        warnings.append(
+            Notice(
+                WarningKind.BODY_OUTLINE,
+                "No ROI plays the body, so it was outlined from the CT. Check the outline in the report.",
+            )
+        )
         matched = {**matched, BODY: outline_body(case.ct_hu, case.patient_position, warnings)}
     for role in roles:
         if role.name in matched:
@@ -78,7 +84,7 @@ def water_patient(
     structures: Sequence[Structure],
     body: Structure,
     modality: Modality,
-    warnings: list[str],
+    warnings: list[Notice],
     overrides: DensityOverrides = DensityOverrides.AUTO,
 ) -> Patient:
     """Without a CT: the body is water, apart from density overrides."""
@@ -92,8 +98,8 @@ def _patient(
     roles: tuple[Role, ...],
     matched: Mapping[str, Structure],
     modality: Modality,
-    warnings: list[str],
-    curve: Calibration | None,
+    warnings: list[Notice],
+    curve: CtCalibration | None,
 ) -> Patient:
     matched = {role: _with_gaps_noted(structure, role == BODY, warnings) for role, structure in matched.items()}
     overridden = [s for s in structures if s.has_override and not s.is_empty]
@@ -114,7 +120,7 @@ def _patient(
     return Patient(medium_of(ct_hu, matched[BODY], structures, grid, modality, warnings, curve), tissue, rois)
 
 
-def _with_gaps_noted(structure: Structure, is_body: bool, warnings: list[str]) -> Structure:
+def _with_gaps_noted(structure: Structure, is_body: bool, warnings: list[Notice]) -> Structure:
     """A gap may part two lesions, or be a slice that was forgotten. In the body it would be a slab of vacuum."""
     z_mm = np.array([plane.z_mm for plane in structure.planes])
     gaps = np.flatnonzero(~slab_reach_mm(structure)[2][:-1])
@@ -126,7 +132,7 @@ def _with_gaps_noted(structure: Structure, is_body: bool, warnings: list[str]) -
     remedy = (
         "It is interpolated there." if is_body else "That is taken for a gap; if it is none, draw the missing slices."
     )
-    warnings.append(f'The ROI "{structure.name}" has no contours {where}. {remedy}')
+    warnings.append(Notice(WarningKind.CONTOURS, f'The ROI "{structure.name}" has no contours {where}. {remedy}'))
     if not is_body:
         return structure
     steps_mm = np.diff(z_mm).tolist()
@@ -142,22 +148,22 @@ def _grid_around(bounds_mm: Floats) -> Grid:
     return grid
 
 
-def _check_inside_ct(role: Role, structure: Structure, ct_grid: Grid, warnings: list[str]) -> None:
+def _check_inside_ct(role: Role, structure: Structure, ct_grid: Grid, warnings: list[Notice]) -> None:
     low, high = structure.bounds_mm
     beyond_mm = np.maximum(ct_grid.bounds_mm[0] - low, high - ct_grid.bounds_mm[1])
     if (beyond_mm > ct_grid.spacing_mm).any():
         fault = f'The ROI "{structure.name}" reaches {beyond_mm.max():.0f} mm beyond the CT'
         if role.is_target:
             raise InputError(f"{fault}. Export the whole CT that it was drawn on.")
-        warnings.append(f"{fault}. That part counts as air.")
+        warnings.append(Notice(WarningKind.ROI_OUTSIDE, f"{fault}. That part counts as air."))
 
 
-def _check_inside_body(roi: Roi, body: Roi, outside_share: float, warnings: list[str]) -> None:
+def _check_inside_body(roi: Roi, body: Roi, outside_share: float, warnings: list[Notice]) -> None:
     fault = f'{outside_share:.0%} of "{roi.structure.name}" lies outside the body "{body.structure.name}"'
     if roi.role.is_target and outside_share > 0.5:
         raise InputError(f"{fault}. Choose another body with --roi body=NAME, or have it outlined with --roi body=")
     if outside_share > _OUTSIDE_SHARE_NOTED:
-        warnings.append(f"{fault}, where the beams see air.")
+        warnings.append(Notice(WarningKind.ROI_OUTSIDE, f"{fault}, where the beams see air."))
 
 
 def _check_goal_volumes(roi: Roi) -> None:

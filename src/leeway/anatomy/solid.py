@@ -133,8 +133,8 @@ def _pixels(mask: Mask) -> Ints:
     return np.column_stack(np.divmod(np.flatnonzero(mask), mask.shape[1]))
 
 
-def _reach(own: _Section, other: _Section, overhang: Mask) -> Floats:
-    """The share of the way to the other plane that each pixel of `overhang`, which only `own` covers, stays inside.
+def _reach(section: _Section, other: _Section, overhang: Mask) -> Floats:
+    """The share of the way to the other plane that each pixel of `overhang`, which only `section` covers, stays inside.
 
     Distances to the two contours give the order in which the pixels drop out. Within each patch they are then spaced
     evenly, so that the area changes linearly and the patch has the volume of a half-slice slab. Blending the distances
@@ -142,13 +142,13 @@ def _reach(own: _Section, other: _Section, overhang: Mask) -> Floats:
     """
     if not overhang.any() or not other.inside.any():
         return np.full(int(overhang.sum()), 0.5)
-    to_own = own.distance(overhang)
-    blend = to_own / (to_own + other.distance(overhang))
+    to_section = section.distance(overhang)
+    blend = to_section / (to_section + other.distance(overhang))
     patches = ndimage.label(overhang, np.ones((3, 3)))[0][overhang]
     _, tie, tied = np.unique(patches + blend, return_inverse=True, return_counts=True)
     sizes = np.bincount(patches)
     rank = (np.cumsum(tied) - tied / 2)[tie] - (np.cumsum(sizes) - sizes)[patches]
-    islands, count = own.islands
+    islands, count = section.islands
     continues = np.zeros(count + 1, dtype=bool)
     continues[islands[other.inside]] = True
     return np.where(continues[islands[overhang]], rank / sizes[patches], 0.5)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from leeway.cli.console import print_line, print_table, print_warnings
+from leeway.support.notices import Notice
 
 if TYPE_CHECKING:
     from leeway.commission.curves import CurveComparison
@@ -38,7 +39,7 @@ def photon(
     """Fit a linac to its measurements in water. This takes about a minute."""
     from leeway.workflows.commission import Target, make_photon_machine
 
-    target, notes = Target(out, name, ct_curve, overwrite), list[str]()
+    target, notes = Target(out, name, ct_curve, overwrite), list[Notice]()
     _report(
         make_photon_machine(data, target, energy_mv, gy_per_mu, leaf_transmission, leaf_offset_mm, notes), target, notes
     )
@@ -59,11 +60,11 @@ def proton(
     """Make a scanned proton machine from its source table."""
     from leeway.workflows.commission import Target, make_proton_machine
 
-    target, notes = Target(out, name, ct_curve, overwrite), list[str]()
+    target, notes = Target(out, name, ct_curve, overwrite), list[Notice]()
     _report(make_proton_machine(data, target, upstream_mm, notes), target, notes)
 
 
-def _report(comparisons: "list[CurveComparison]", target: "Target", notes: list[str]) -> None:
+def _report(comparisons: "list[CurveComparison]", target: "Target", notes: list[Notice]) -> None:
     rows = [
         [found.title, found.label, "fitted" if found.is_fitted else "checked", *_differences(found)]
         for found in comparisons

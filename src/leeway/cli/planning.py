@@ -280,7 +280,7 @@ def cohort(
 ) -> None:
     """Plan every patient under a folder, into one table. Run it again to go on where it stopped."""
     from leeway.cluster.connection import ClusterSettings
-    from leeway.report.cohort import PLOT_FILE, TABLE_FILE
+    from leeway.report.cohort import PLOT_FILE, TABLE_FILE, CaseStatus
     from leeway.workflows.cohort import plan_cohort
 
     start_logging(logging.WARNING)
@@ -301,8 +301,8 @@ def cohort(
     statuses = [row.status for row in plan_cohort(root, out, chosen, cluster, _print_row)]
     counts = ", ".join(f"{statuses.count(status)} {status}" for status in sorted(set(statuses), reverse=True))
     print_line(f"{counts}. See {out / TABLE_FILE} and {out / PLOT_FILE}", "bold")
-    if "failed" in statuses or "goals unmet" in statuses:
-        raise typer.Exit(exit_codes.BAD_INPUT if "failed" in statuses else exit_codes.GOALS_UNMET)
+    if CaseStatus.FAILED in statuses or CaseStatus.GOALS_UNMET in statuses:
+        raise typer.Exit(exit_codes.BAD_INPUT if CaseStatus.FAILED in statuses else exit_codes.GOALS_UNMET)
 
 
 def _print_row(row: "Row", settled: int, total: int) -> None:

@@ -11,8 +11,6 @@ from rich.live import Live
 from leeway.cli.console import console, plain
 from leeway.support.progress import Progress, Watcher
 
-_CHECKED_BY = 0.7
-
 
 @contextmanager
 def progress_display() -> Iterator[Watcher]:
@@ -53,10 +51,12 @@ class _StageLog:
     once the optimizer steps, or, for a plan made elsewhere, once its nominal dose is there."""
 
     def __init__(self) -> None:
-        self._latest, self._told = Progress("", 0.0), ""
+        self._latest, self._told, self._is_checked = Progress("", 0.0), "", False
 
     def __call__(self, progress: Progress) -> None:
-        if (progress.iteration or progress.fraction_done > _CHECKED_BY) and progress.stage != self._told:
+        # Servers of earlier versions report iterations only.
+        self._is_checked |= progress.input_checked or progress.iteration > 0
+        if self._is_checked and progress.stage != self._told:
             so_far = "" if self._latest.probability is None else f" (probability {self._latest.probability:.3f})"
             print(f"{progress.fraction_done:4.0%} {progress.stage}{so_far}", file=sys.stderr, flush=True)
             self._told = progress.stage

@@ -17,7 +17,7 @@ def print_summary(result: Result, out: Path) -> None:
         f"{result.fractions} fractions, {sum(beam.meterset for beam in result.beams):.0f} MU per fraction.",
         "bold",
     )
-    headings = ["Role", "ROI", "Goal", "Nominal", "Worst promised", "Held"]
+    headings = ["Role", "ROI", "Goal", "Nominal", "Worst required", "Held"]
     print_table(headings, _goal_rows(result), text_columns=(0, 1, 2))
     print_line(
         f"A goal counts as met within {result.tolerance.dose_gy:g} Gy or {result.tolerance.volume_percent:g} %. "
@@ -66,10 +66,10 @@ def _print_end(found: Result | Comparison, out: Path) -> None:
 def _goal_rows(result: Result) -> list[list[str | Text]]:
     rows: list[list[str | Text]] = []
     for summary, nominal, *shifted in zip(result.goals, *(s.goals for s in result.scenarios), strict=True):
-        promised = [goal for goal in shifted if goal.required]
-        worst = (max if "<=" in nominal.goal else min)([nominal, *promised], key=lambda goal: goal.value)
+        required_values = [goal for goal in shifted if goal.required]
+        worst = (max if "<=" in nominal.goal else min)([nominal, *required_values], key=lambda goal: goal.value)
         roi = result.rois[nominal.role]
-        at_worst = _value(worst) if promised else "not promised"
+        at_worst = _value(worst) if required_values else "not required"
         rows.append([nominal.role, roi.name, nominal.goal, _value(nominal), at_worst, percent(summary.sampled)])
     return rows
 

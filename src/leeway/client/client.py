@@ -231,11 +231,11 @@ def _progress(job: job_pb2.Job) -> Progress:
         return Progress("Waiting in the queue", 0.0)
     found = job.progress
     distances_mm = {
-        role: {field.name.removesuffix("_mm"): mm for field, mm in own.ListFields()}
-        for role, own in sorted(found.uncertainty_sets.items())
+        role: {field.name.removesuffix("_mm"): mm for field, mm in distances.ListFields()}
+        for role, distances in sorted(found.uncertainty_sets.items())
     }
     probability = found.probability if found.HasField("probability") else None
-    return Progress(found.stage, found.fraction_done, found.iteration, distances_mm, probability)
+    return Progress(found.stage, found.fraction_done, found.iteration, distances_mm, probability, found.input_checked)
 
 
 def _check_success(job: job_pb2.Job, case: Path) -> None:

@@ -79,11 +79,11 @@ def bound_addresses(dask_scheduler: Any = None, dask_worker: Any = None) -> list
 
 def exposures(process: str, addresses: Collection[str]) -> list[str]:
     """A warning for each kind of listener that is open."""
-    warnings = []
+    messages = []
     for scheme, risk in _RISKS.items():
         plain = (address for address in addresses if urlsplit(address).scheme == scheme)
         if exposed := [address for address in plain if not is_loopback(urlsplit(address).hostname or "")]:
-            warnings.append(
+            messages.append(
                 f"{process} listens on {' and '.join(exposed)} without TLS, so anyone who reaches it can {risk}"
             )
-    return warnings
+    return messages

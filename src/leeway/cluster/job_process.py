@@ -72,7 +72,7 @@ def _run(work: bytes, folder: Path, case_label: str, replies: IO[bytes]) -> Fail
 def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     """Move the worker's two pipes to where no library finds them.
 
-    A stray print must not end up among the replies. And on Windows, loading numpy or scipy queries standard input,
+    A library's print must not end up among the replies. And on Windows, loading numpy or scipy queries standard input,
     which waits for ever behind a thread that is reading it (numpy issue 24290).
     """
     incoming, outgoing = os.fdopen(os.dup(sys.stdin.fileno()), "rb"), os.fdopen(os.dup(sys.stdout.fileno()), "wb")

@@ -10,6 +10,7 @@ import numpy as np
 from leeway.support.arrays import Floats
 from leeway.support.csv_file import CsvTable, read_csv
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 REFERENCE_SIDE_MM, REFERENCE_DEPTH_MM, REFERENCE_SSD_MM = 100.0, 100.0, 900.0
 
@@ -46,7 +47,7 @@ class PhotonData:
     outputs: dict[float, float] = field(default_factory=dict)
     used: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
 
 def read_photon_data(folder: Path) -> PhotonData:
@@ -140,7 +141,12 @@ def _read_depth_doses(table: CsvTable, data: PhotonData) -> None:
             # The table with more columns has won. A second scan of a field only adds the build-up that it lacks.
             shallow = depths < earlier.depth_mm[0]
             used = f"Only its first {earlier.depth_mm[0] / 10:g} cm are used" if shallow.any() else "It is not used"
-            data.warnings.append(f'"{table.name}" has a second depth dose of the {side_mm / 10:g} cm field. {used}.')
+            data.warnings.append(
+                Notice(
+                    WarningKind.BEAM_DATA,
+                    f'"{table.name}" has a second depth dose of the {side_mm / 10:g} cm field. {used}.',
+                )
+            )
             joined = dose[shallow] * earlier.dose[0] / np.interp(earlier.depth_mm[0], depths, dose)
             both = DepthDose(
                 side_mm, ssd, np.append(depths[shallow], earlier.depth_mm), np.append(joined, earlier.dose)
@@ -158,9 +164,9 @@ def _read_profiles(table: CsvTable, data: PhotonData) -> None:
     axes = table.texts("axis") if "axis" in table.headings else [""] * len(doses)
     scans = list(zip(*(values.tolist() for values in setups), axes, strict=True))
     for scan in dict.fromkeys(scans):
-        own = np.where([other == scan for other in scans], doses, np.nan)
+        scan_doses = np.where([other == scan for other in scans], doses, np.nan)
         data.profiles.append(
-            Profile(scan[0], scan[1], scan[2], *_curve(table, position_mm, own, 0.0, "profile"), scan[3])
+            Profile(scan[0], scan[1], scan[2], *_curve(table, position_mm, scan_doses, 0.0, "profile"), scan[3])
         )
 
 
@@ -183,6 +189,9 @@ def _read_outputs(table: CsvTable, data: PhotonData) -> None:
     )
     if repeated := [f"{side / 10:g}" for side in sides_mm.tolist() if side in data.outputs]:
         data.warnings.append(
-            f'"{table.name}" replaces the output factors of another table at {", ".join(repeated)} cm.'
+            Notice(
+                WarningKind.BEAM_DATA,
+                f'"{table.name}" replaces the output factors of another table at {", ".join(repeated)} cm.',
+            )
         )
     data.outputs |= dict(zip(sides_mm.tolist(), factors.tolist(), strict=True))

@@ -10,6 +10,7 @@ from leeway.machines.proton import Source
 from leeway.support.arrays import Floats
 from leeway.support.csv_file import CsvTable
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 IN_WATER = tomllib.loads((Path(__file__).parent / "proton_water.toml").read_text(encoding="utf-8"))
 _LOG_RANGE = np.polynomial.Polynomial(IN_WATER.pop("log_range"))
@@ -40,7 +41,7 @@ def range_per_mev(energy_mev: Floats) -> Floats:
     return range_mm(energy_mev) * _LOG_RANGE.deriv()(np.log(energy_mev / 100)) / energy_mev
 
 
-def read_source(table: CsvTable, upstream_mm: float | None, warnings: list[str]) -> Source:
+def read_source(table: CsvTable, upstream_mm: float | None, warnings: list[Notice]) -> Source:
     nominal_mev = _column(table, "nominal_energy_mev", 30, 330)
     if len(np.unique(nominal_mev)) < max(len(nominal_mev), 2):
         raise InputError(f'"{table.name}" needs two or more energies, each once. Correct it.')
@@ -74,7 +75,12 @@ def read_source(table: CsvTable, upstream_mm: float | None, warnings: list[str])
         columns["protons_per_mu"] = (
             _PROTONS_PER_MU_AT_150_MEV * range_per_mev(mean_mev) / range_per_mev(np.array(150.0))
         )
-        warnings.append(f'"{table.name}" has no protons_per_mu, so one MU is taken as 4e6 protons at 150 MeV.')
+        warnings.append(
+            Notice(
+                WarningKind.BEAM_DATA,
+                f'"{table.name}" has no protons_per_mu, so one MU is taken as 4e6 protons at 150 MeV.',
+            )
+        )
     order = np.argsort(nominal_mev)
     if (np.diff(mean_mev[order]) <= 0).any():
         raise InputError(f'In "{table.name}" the mean energy does not rise with the nominal one. Correct it.')
@@ -89,7 +95,7 @@ def _column(table: CsvTable, heading: str, low: float, high: float) -> Floats:
     return values
 
 
-def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[CurveComparison]:
+def comparisons(source: Source, table: CsvTable, warnings: list[Notice]) -> list[CurveComparison]:
     """Each inner row against what the engines would interpolate without it. A typo or too wide a step shows in that."""
     energies_mev, found = np.array(source.energy_mev), []
     for column, title, label, unit, tolerance, share in _CHECKED:
@@ -105,8 +111,11 @@ def comparisons(source: Source, table: CsvTable, warnings: list[str]) -> list[Cu
         if excess.max() > 1:
             row = int(excess.argmax())
             warnings.append(
-                f"{title}{f', {label}' if label else ''}: the table gives {f'{given[row]:.4g} {unit}'.strip()} at "
-                f"{energies_mev[row]:g} MeV, and its other rows give {model[row]:.4g}. "
-                "Look for a typo there or beside it, or add energies."
+                Notice(
+                    WarningKind.BEAM_DATA,
+                    f"{title}{f', {label}' if label else ''}: the table gives {f'{given[row]:.4g} {unit}'.strip()} at "
+                    f"{energies_mev[row]:g} MeV, and its other rows give {model[row]:.4g}. "
+                    "Look for a typo there or beside it, or add energies.",
+                )
             )
     return found

@@ -30,7 +30,7 @@ class _Gaps(NamedTuple):
     right: Floats
 
 
-class _Beam:
+class _ApertureBeam:
     """One beam's variables: segment weights, then each open pair's middle, then its half-width.
 
     In this form the machine's least gap is a simple bound. So is its least area, once each pair answers for a share of
@@ -67,7 +67,7 @@ class _Beam:
         self.start = np.clip(np.concatenate([openings.weights / _GY_PER_WEIGHT_STEP, tips]), self.lower, self.upper)
 
     def _unpack(self, variables: Floats) -> tuple[Floats, _Gaps]:
-        weights, middles, halves = (variables[own] for own in self._kinds)
+        weights, middles, halves = (variables[span] for span in self._kinds)
         cells = _MM_PER_LEAF_STEP / _CELL_MM
         return weights, _Gaps(self._segment, self._row, (middles - halves) * cells, (middles + halves) * cells)
 
@@ -89,13 +89,13 @@ class _Beam:
         field = self.field
         assert field.beam.leaf_edges_mm is not None
         x1_mm, x2_mm = field.jaws_mm[:2]
-        # Shut pairs leak between their tips, so they wait under a jaw.
+        # Closed leaf pairs leak between their tips, so they are parked under a jaw.
         parked_mm = x1_mm - PARKED_UNDER_JAW_MM if abs(x1_mm) <= abs(x2_mm) else x2_mm + PARKED_UNDER_JAW_MM
         leaves_mm = np.full((len(weights), 2, len(field.beam.leaf_edges_mm) - 1), parked_mm)
         # The variables are the edges of the radiation, which lie the offset beyond the tips.
         inwards_mm = np.array([[self._offset_mm], [-self._offset_mm]])
         left_mm, right_mm = np.clip(x1_mm + np.array([gaps.left, gaps.right]) * _CELL_MM, x1_mm, x2_mm) + inwards_mm
-        # Rounding outwards keeps the least gap.
+        # Rounding outwards keeps the minimum leaf gap.
         leaves_mm[gaps.segment, 0, gaps.row + field.first_pair] = np.floor(left_mm * 100) / 100
         leaves_mm[gaps.segment, 1, gaps.row + field.first_pair] = np.ceil(right_mm * 100) / 100
         metersets = np.ceil(weights * self._mu_per_step * 1000) / 1000
@@ -123,12 +123,12 @@ class StepAndShoot(Fluence):
 
 
 class Apertures(MachineDelivery):
-    proximal_weight = 1e-3  # a leaf that moves takes its penumbra, and the error in it, along
+    proximal_weight = 1e-3  # moving a leaf moves its penumbra, and with it the dose correction
 
     def __init__(self, fluence: Fluence, discretization: Discretization) -> None:
         setup, self.discretization = fluence.setup, discretization
         self._parts = [
-            _Beam(
+            _ApertureBeam(
                 field,
                 Openings(discretization[f"{number}/weights"], discretization[f"{number}/spans"]),
                 cast(PhotonMachine, setup.machine),
@@ -143,26 +143,29 @@ class Apertures(MachineDelivery):
         super().__init__(setup, [part.kernel.layout for part in self._parts], start, lower, upper)
 
     def fill(self, variables: Floats, tables: Floats) -> None:
-        for part, own, table in zip(
+        for part, beam_variables, table in zip(
             self._parts, np.split(variables, self._splits), self.layouts.split(tables), strict=True
         ):
-            part.fill(own, table)
+            part.fill(beam_variables, table)
 
     def pull_back(self, variables: Floats, table_gradient: Floats) -> Floats:
         beams = zip(self._parts, np.split(variables, self._splits), self.layouts.split(table_gradient), strict=True)
-        return np.concatenate([part.pull_back(own, table) for part, own, table in beams])
+        return np.concatenate([part.pull_back(beam_variables, table) for part, beam_variables, table in beams])
 
     def roughness(self, variables: Floats) -> tuple[float, Floats]:
         return 0.0, np.zeros(len(variables))
 
     def plan(self, variables: Floats) -> Plan:
         return self.setup.plan(
-            [p.beam(own) for p, own in zip(self._parts, np.split(variables, self._splits), strict=True)]
+            [
+                p.beam(beam_variables)
+                for p, beam_variables in zip(self._parts, np.split(variables, self._splits), strict=True)
+            ]
         )
 
 
 def _smallest(field: BeamletGrid, least_weight: float) -> Openings:
-    """One open beamlet, for a beam that the fluence left dark. The plan keeps every beam that it was asked for."""
+    """One open beamlet, for a beam with zero fluence. The plan keeps every beam that it was asked for."""
     rows, columns = field.is_open.shape
     spans = np.zeros((1, rows, 2), dtype=int)
     spans[0, rows // 2] = columns // 2, columns // 2 + 1
@@ -221,8 +224,8 @@ def _open_adjoint(gaps: _Gaps, weights: Floats, by_fluence: Floats) -> tuple[Flo
         first, last = _cells_touched(gaps, pair, by_fluence.shape[1])
         for cell in range(first, last):
             past_left, past_right = cell + 0.5 - gaps.left[pair], cell + 0.5 - gaps.right[pair]
-            pull, segment = by_fluence[gaps.row[pair], cell], gaps.segment[pair]
-            by_weight[segment] += pull * (_past(past_left) - _past(past_right))
-            by_left[pair] -= pull * weights[segment] * max(1 - abs(past_left), 0.0)
-            by_right[pair] += pull * weights[segment] * max(1 - abs(past_right), 0.0)
+            by_cell, segment = by_fluence[gaps.row[pair], cell], gaps.segment[pair]
+            by_weight[segment] += by_cell * (_past(past_left) - _past(past_right))
+            by_left[pair] -= by_cell * weights[segment] * max(1 - abs(past_left), 0.0)
+            by_right[pair] += by_cell * weights[segment] * max(1 - abs(past_right), 0.0)
     return by_weight, by_left, by_right

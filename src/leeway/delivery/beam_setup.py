@@ -17,6 +17,7 @@ from leeway.model.protocol import BeamSettings, Protocol
 from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats, Vector, vector
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _MOST_AIM_POINTS = 3000
 
@@ -54,35 +55,51 @@ class Coverage:
 
 
 def arrange_beams(
-    patient: Patient, position: str, given: Plan | None, protocol: Protocol, machine: Machine, warnings: list[str]
+    patient: Patient, position: str, given: Plan | None, protocol: Protocol, machine: Machine, warnings: list[Notice]
 ) -> BeamSetup:
     """A given plan supplies the fractions, the isocentre and, if they suit the modality, the beams."""
     modality, settings = Modality(machine.modality), protocol.beams
     angles_deg = _each_once(settings.photon_gantry_deg if modality is Modality.PHOTON else settings.proton_gantry_deg)
     if given and not given.beams:
-        warnings.append("The RTPLAN has no treatment beams, and is ignored.")
+        warnings.append(Notice(WarningKind.PLAN_INPUT, "The RTPLAN has no treatment beams, and is ignored."))
         given = None
     if given:
         given = replace(given, beams=_placed(_treating(given.beams, warnings), patient, warnings))
     fractions = given.fractions if given and given.fractions else protocol.fractions
     if given and not given.fractions:
-        warnings.append(f"The RTPLAN gives no single number of fractions, so the protocol's {fractions} are used.")
+        warnings.append(
+            Notice(
+                WarningKind.PLAN_INPUT,
+                f"The RTPLAN gives no single number of fractions, so the protocol's {fractions} are used.",
+            )
+        )
     elif fractions != protocol.fractions:
         warnings.append(
-            f"The RTPLAN's {fractions} fractions are used, not the protocol's {protocol.fractions}. "
-            "Set another number with --fractions N."
+            Notice(
+                WarningKind.PROTOCOL_OVERRIDDEN,
+                f"The RTPLAN's {fractions} fractions are used, not the protocol's {protocol.fractions}. "
+                "Set another number with --fractions N.",
+            )
         )
     if given and given.modality is modality and not any(beam.is_arc for beam in given.beams):
         beams = tuple(_adopted(beam, machine, warnings) for beam in _distinct(given.beams))
         if sorted(beam.geometry.gantry_deg % 360 for beam in beams) != sorted(angles_deg):
             warnings.append(
-                f"The RTPLAN's {len(beams)} beam directions are used, not the protocol's {len(angles_deg)}."
+                Notice(
+                    WarningKind.PROTOCOL_OVERRIDDEN,
+                    f"The RTPLAN's {len(beams)} beam directions are used, not the protocol's {len(angles_deg)}.",
+                )
             )
     else:
         isocenter_mm = given.beams[0].geometry.isocenter_mm if given else _default_isocenter_mm(patient)
         if given:
             reason = "arcs" if given.modality is modality else f"{given.modality} beams"
-            warnings.append(f"The RTPLAN has {reason}. Its isocentre is kept, with the protocol's {modality} beams.")
+            warnings.append(
+                Notice(
+                    WarningKind.PLAN_INPUT,
+                    f"The RTPLAN has {reason}. Its isocentre is kept, with the protocol's {modality} beams.",
+                )
+            )
         geometries = [BeamGeometry(isocenter_mm, angle, patient_position=position) for angle in angles_deg]
         beams = tuple(_empty_beam(f"G{g.gantry_deg:03.0f}", g, machine) for g in geometries)
         if given and given.modality is modality:
@@ -96,25 +113,39 @@ def _default_isocenter_mm(patient: Patient) -> Vector:
     return vector(np.average([t.centroid_mm for t in targets], axis=0, weights=[t.volume_cc for t in targets]).round(1))
 
 
-def _treating(beams: tuple[Beam, ...], warnings: list[str]) -> tuple[Beam, ...]:
+def _treating(beams: tuple[Beam, ...], warnings: list[Notice]) -> tuple[Beam, ...]:
     """Beside beams that have a meterset, one that has none was no part of the treatment."""
     treating = tuple(beam for beam in beams if beam.meterset) or beams
-    warnings += [f'The RTPLAN\'s beam "{b.name}" has no meterset, and is left out.' for b in beams if b not in treating]
+    warnings += [
+        Notice(WarningKind.PLAN_INPUT, f'The RTPLAN\'s beam "{b.name}" has no meterset, and is left out.')
+        for b in beams
+        if b not in treating
+    ]
     return treating
 
 
-def _placed(beams: tuple[Beam, ...], patient: Patient, warnings: list[str]) -> tuple[Beam, ...]:
+def _placed(beams: tuple[Beam, ...], patient: Patient, warnings: list[Notice]) -> tuple[Beam, ...]:
     """A beam without an isocentre gets that of the first beam with one, or else the default."""
     lacking = [beam for beam in beams if not beam.has_isocenter]
     if not lacking:
         return beams
     if placed := next((beam for beam in beams if beam.has_isocenter), None):
         isocenter_mm, names = placed.geometry.isocenter_mm, ", ".join(f'"{beam.name}"' for beam in lacking)
-        warnings.append(f'The RTPLAN gives no isocentre for {names}, so that of "{placed.name}" is used.')
+        warnings.append(
+            Notice(
+                WarningKind.PLAN_INPUT,
+                f'The RTPLAN gives no isocentre for {names}, so that of "{placed.name}" is used.',
+            )
+        )
     else:
         isocenter_mm = _default_isocenter_mm(patient)
         place = ", ".join(f"{mm + 0.0:g}" for mm in isocenter_mm)
-        warnings.append(f"The RTPLAN gives no isocentre, so the targets' centre of mass is used: ({place}) mm.")
+        warnings.append(
+            Notice(
+                WarningKind.PLAN_INPUT,
+                f"The RTPLAN gives no isocentre, so the targets' centre of mass is used: ({place}) mm.",
+            )
+        )
     return tuple(
         beam
         if beam.has_isocenter
@@ -150,26 +181,39 @@ def _empty_beam(name: str, geometry: BeamGeometry, machine: Machine) -> Beam:
     )
 
 
-def _adopted(given: Beam, machine: Machine, warnings: list[str]) -> Beam:
+def _adopted(given: Beam, machine: Machine, warnings: list[Notice]) -> Beam:
     """Keep the direction, and the machine name, leaves and tolerances that the planning system looks for."""
     beam = replace(_empty_beam(given.name, given.geometry, machine), tolerance_table=given.tolerance_table)
     notes = []
     if isinstance(given, PhotonBeam) and given.mlc_layers > 1:
         notes.append(
-            f"The RTPLAN's machine has an MLC of {given.mlc_layers} layers, which Leeway cannot plan for. The new plan "
-            f"has the name and the single MLC of {machine.name}, and the RTPLAN's machine cannot deliver it."
+            Notice(
+                WarningKind.BEAM_MODEL,
+                f"The RTPLAN's machine has an MLC of {given.mlc_layers} layers, which Leeway cannot plan for. The new "
+                f"plan has the name and the single MLC of {machine.name}, and the RTPLAN's machine cannot deliver it.",
+            )
         )
     else:
         if given.machine_name and given.machine_name != machine.name:
             beam = replace(beam, machine_name=given.machine_name)
             notes.append(
-                f'The plan keeps the machine name "{given.machine_name}", but its dose is that of {machine.name}.'
+                Notice(
+                    WarningKind.BEAM_MODEL,
+                    f'The plan keeps the machine name "{given.machine_name}", but its dose is that of {machine.name}.',
+                )
             )
         if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam) and given.leaf_edges_mm is not None:
             beam = replace(beam, leaf_edges_mm=given.leaf_edges_mm)
     if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam) and given.energy_mv not in (None, beam.energy_mv):
-        notes.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
-    notes += [f"The RTPLAN has {what}; the new plan does not." for what in given.unmodelled]
+        notes.append(
+            Notice(
+                WarningKind.BEAM_MODEL,
+                f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.",
+            )
+        )
+    notes += [
+        Notice(WarningKind.PLAN_INPUT, f"The RTPLAN has {what}; the new plan does not.") for what in given.unmodelled
+    ]
     warnings += [note for note in notes if note not in warnings]
     return beam
 

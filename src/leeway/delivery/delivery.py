@@ -19,7 +19,7 @@ Discretization = Mapping[str, NDArray[Any]]
 class Delivery(ABC):
     """Variables are scaled so that a step of one in any of them changes the dose by about as much.
 
-    `proximal_weight` prices moving away from the plan that the dose corrections were made for.
+    `proximal_weight` weights the proximal term, which keeps each step where the dose correction is valid.
     """
 
     is_deliverable = False

@@ -14,6 +14,7 @@ from leeway.machines.photon import PhotonMachine
 from leeway.model.plan import PhotonBeam
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice
 
 PARKED_UNDER_JAW_MM = 5.0
 _BEAMLET_MM = 5.0
@@ -50,7 +51,7 @@ def mu_per_gy(machine: PhotonMachine, fractions: int) -> float:
 class Fluence(IdealDelivery):
     """Each variable is a beamlet's weight in Gy."""
 
-    def __init__(self, setup: BeamSetup, coverage: Coverage, warnings: list[str]) -> None:
+    def __init__(self, setup: BeamSetup, coverage: Coverage, warnings: list[Notice]) -> None:
         assert isinstance(setup.machine, PhotonMachine)
         machine, aim_mm, error = setup.machine, coverage.aim_mm, coverage.error
         self.fields = [

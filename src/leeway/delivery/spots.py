@@ -19,6 +19,7 @@ from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
 from leeway.support.kernels import kernel
 from leeway.support.limits import SPOTS
+from leeway.support.notices import Notice, WarningKind
 
 _PENUMBRA_MM = 8.0
 _FWHM_PER_SIGMA = 2.3548
@@ -27,7 +28,7 @@ _GY_PER_STEP = 2.0
 _ROUGHNESS_PER_GY2 = 2e-5
 
 
-class _Beam:
+class _SpotBeam:
     def __init__(self, beam: ProtonBeam, lattice: SpotLattice, is_used: Mask, setup: BeamSetup) -> None:
         assert isinstance(setup.machine, ProtonMachine)
         self._beam, self._lattice, self.is_used, self._machine = beam, lattice, is_used, setup.machine
@@ -41,11 +42,11 @@ class _Beam:
 
     @property
     def least_steps(self) -> Floats:
-        """The machine's least spot, in each layer."""
+        """The machine's minimum spot weight, in each layer."""
         return max(self._machine.min_spot_mu, 10.0**-_MU_DECIMALS) / self.mu_per_step
 
     def rounded(self, variables: Floats) -> Floats:
-        """On the lattice. A spot below the least is raised to it or dropped, and its neighbours make up for that."""
+        """On the lattice. A spot below the minimum MU is raised to it or dropped; its neighbours compensate."""
         weights = self.on_lattice(variables)
         _diffuse_errors(weights, self.is_used, self.least_steps)
         if not weights.any():  # the plan keeps every beam that it was asked for
@@ -53,7 +54,7 @@ class _Beam:
             weights[first] = self.least_steps[first[2]]
         return weights
 
-    def with_spots(self, is_used: Mask) -> "_Beam":
+    def with_spots(self, is_used: Mask) -> "_SpotBeam":
         beam = copy(self)
         beam.is_used = is_used
         return beam
@@ -82,16 +83,16 @@ class _SpotWeights(Delivery):
 
     proximal_weight = 2e-6
 
-    def __init__(self, setup: BeamSetup, parts: list[_Beam], start: Floats, lower: Floats) -> None:
+    def __init__(self, setup: BeamSetup, parts: list[_SpotBeam], start: Floats, lower: Floats) -> None:
         self._parts, self._splits = parts, np.cumsum([part.is_used.sum() for part in parts])
         super().__init__(setup, [part.kernel.layout for part in parts], start, lower, np.full(len(start), np.inf))
 
-    def _each(self, variables: Floats) -> list[tuple[_Beam, Floats]]:
+    def _each(self, variables: Floats) -> list[tuple[_SpotBeam, Floats]]:
         return list(zip(self._parts, np.split(variables, self._splits[:-1]), strict=True))
 
     def fill(self, variables: Floats, tables: Floats) -> None:
-        for (part, own), table in zip(self._each(variables), self.layouts.split(tables), strict=True):
-            part.kernel.fill(part.on_lattice(own) * part.mu_per_step, table)
+        for (part, beam_variables), table in zip(self._each(variables), self.layouts.split(tables), strict=True):
+            part.kernel.fill(part.on_lattice(beam_variables) * part.mu_per_step, table)
 
     def pull_back(self, variables: Floats, table_gradient: Floats) -> Floats:
         beams = zip(self._parts, self.layouts.split(table_gradient), strict=True)
@@ -101,7 +102,8 @@ class _SpotWeights(Delivery):
 
     def roughness(self, variables: Floats) -> tuple[float, Floats]:
         values, gradients = zip(
-            *(squared_steps(part.on_lattice(own)) for part, own in self._each(variables)), strict=True
+            *(squared_steps(part.on_lattice(beam_variables)) for part, beam_variables in self._each(variables)),
+            strict=True,
         )
         gradient = np.concatenate([g[part.is_used] for g, part in zip(gradients, self._parts, strict=True)])
         weight = _ROUGHNESS_PER_GY2 * _GY_PER_STEP**2
@@ -111,9 +113,9 @@ class _SpotWeights(Delivery):
 class IdealSpots(_SpotWeights, IdealDelivery):
     limits_left_out = "the machine's min_spot_mu"
 
-    def __init__(self, setup: BeamSetup, coverage: Coverage, warnings: list[str]) -> None:
+    def __init__(self, setup: BeamSetup, coverage: Coverage, warnings: list[Notice]) -> None:
         beams = cast(tuple[ProtonBeam, ...], setup.beams)
-        parts = [_Beam(beam, *_place_spots(beam, setup, coverage, warnings), setup) for beam in beams]
+        parts = [_SpotBeam(beam, *_place_spots(beam, setup, coverage, warnings), setup) for beam in beams]
         count = sum(int(part.is_used.sum()) for part in parts)
         super().__init__(setup, parts, np.ones(count), np.zeros(count))
 
@@ -125,9 +127,9 @@ class IdealSpots(_SpotWeights, IdealDelivery):
 
 
 class DeliverableSpots(_SpotWeights, MachineDelivery):
-    """The spots that stayed, each bound to the machine's least MU."""
+    """The spots that stayed, each bound to the machine's minimum MU."""
 
-    def __init__(self, setup: BeamSetup, ideal: list[_Beam], discretization: Discretization) -> None:
+    def __init__(self, setup: BeamSetup, ideal: list[_SpotBeam], discretization: Discretization) -> None:
         self.discretization, weights = discretization, [discretization[str(number)] for number in range(len(ideal))]
         parts = [part.with_spots(on_lattice > 0) for part, on_lattice in zip(ideal, weights, strict=True)]
         lower = np.concatenate([part.least_steps[np.nonzero(part.is_used)[2]] for part in parts])
@@ -153,7 +155,7 @@ def _diffuse_errors(weights: Floats, is_used: Mask, least: Floats) -> None:
 
 
 def _place_spots(
-    beam: ProtonBeam, setup: BeamSetup, coverage: Coverage, warnings: list[str]
+    beam: ProtonBeam, setup: BeamSetup, coverage: Coverage, warnings: list[Notice]
 ) -> tuple[SpotLattice, Mask]:
     """The spots whose peaks come near the target under some setup error."""
     assert isinstance(setup.machine, ProtonMachine)
@@ -188,7 +190,7 @@ def _place_spots(
     return SpotLattice(w_mm, u_mm, energies_mev), is_used
 
 
-def _check_ranges(beam: ProtonBeam, machine: ProtonMachine, depths_mm: Floats, warnings: list[str]) -> None:
+def _check_ranges(beam: ProtonBeam, machine: ProtonMachine, depths_mm: Floats, warnings: list[Notice]) -> None:
     shortest_mm, longest_mm = machine.source.range_mm[0], machine.source.range_mm[-1]
     if depths_mm.max() > longest_mm:
         raise InputError(
@@ -197,6 +199,9 @@ def _check_ranges(beam: ProtonBeam, machine: ProtonMachine, depths_mm: Floats, w
         )
     if depths_mm.min() < shortest_mm:
         warnings.append(
-            f'For the beam "{beam.name}" the target starts at a depth of {depths_mm.min():.0f} mm, but the shortest '
-            f"range is {shortest_mm:.0f} mm and no range shifter is modelled."
+            Notice(
+                WarningKind.DELIVERY_LIMITS,
+                f'For the beam "{beam.name}" the target starts at a depth of {depths_mm.min():.0f} mm, but the '
+                f"shortest range is {shortest_mm:.0f} mm and no range shifter is modelled.",
+            )
         )

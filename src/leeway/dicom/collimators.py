@@ -134,11 +134,11 @@ def _shared_rows(layers: dict[Device, Floats]) -> tuple[Floats | None, dict[Devi
     """The rows' edges, and for each layer the leaf pair in each row."""
     if not layers:
         return None, {}
-    if any(len(own_mm) < 2 or np.diff(own_mm).min() <= 0 for own_mm in layers.values()):
+    if any(len(layer_edges_mm) < 2 or np.diff(layer_edges_mm).min() <= 0 for layer_edges_mm in layers.values()):
         raise DamageError("LeafPositionBoundaries do not ascend")
     edges_mm = reduce(np.union1d, layers.values())
-    for own_mm in layers.values():
-        edges_mm = edges_mm[(edges_mm >= own_mm[0]) & (edges_mm <= own_mm[-1])]
+    for layer_edges_mm in layers.values():
+        edges_mm = edges_mm[(edges_mm >= layer_edges_mm[0]) & (edges_mm <= layer_edges_mm[-1])]
     if len(edges_mm) < 2:
         raise DamageError("the LeafPositionBoundaries of its MLC layers do not overlap")
     return edges_mm, {device: np.searchsorted(mm, edges_mm[:-1], "right") - 1 for device, mm in layers.items()}

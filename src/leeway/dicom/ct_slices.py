@@ -58,8 +58,13 @@ def _frames(file: DicomFile) -> list[CtSlice]:
         per_frame = items(dataset, "PerFrameFunctionalGroupsSequence")
         if len(per_frame) != count:
             raise DamageError(f"PerFrameFunctionalGroupsSequence describes {len(per_frame)} of its {count:g} frames")
-        shared = [dataset, *(g for own in items(dataset, "SharedFunctionalGroupsSequence") for g in _groups(own))]
-        frames = [CtSlice(file, index, _merged([*shared, *_groups(own)])) for index, own in enumerate(per_frame)]
+        shared = [
+            dataset,
+            *(g for shared_item in items(dataset, "SharedFunctionalGroupsSequence") for g in _groups(shared_item)),
+        ]
+        frames = [
+            CtSlice(file, index, _merged([*shared, *_groups(frame_item)])) for index, frame_item in enumerate(per_frame)
+        ]
         if slices := [frame for frame in frames if "LOCALIZER" not in text(frame.attributes, "FrameType")]:
             return slices
         raise DamageError("all its frames are scout images")

@@ -31,6 +31,7 @@ from leeway.support.folders import (
     walk,
     zip_directory,
 )
+from leeway.support.notices import Notice, WarningKind
 
 _CUT_SHORT = Ignored("empty or cut short")
 _MOST_CUT_SHORT_NAMED = 5
@@ -110,11 +111,14 @@ class Inventory:
     def is_result(self, file: DicomFile) -> bool:
         return any(PurePosixPath(file.name).is_relative_to(folder) for folder in self.result_folders)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Of the ignored files that the user may take for a part of the case."""
         cut_short = [name for name, ignored in self.ignored.items() if ignored == _CUT_SHORT]
         found = [
-            f'"{name}" is {_CUT_SHORT.reason}, and is ignored. If it belongs to the case, export it again.'
+            Notice(
+                WarningKind.FILE_IGNORED,
+                f'"{name}" is {_CUT_SHORT.reason}, and is ignored. If it belongs to the case, export it again.',
+            )
             for name in cut_short[:_MOST_CUT_SHORT_NAMED]
         ]
         alike: dict[tuple[Kind, str], list[str]] = {}
@@ -123,8 +127,11 @@ class Inventory:
                 alike.setdefault((ignored.claims, ignored.reason), []).append(name)
         for (kind, reason), (name, *more) in alike.items():
             found.append(
-                f'"{name}" is {reason}, and is ignored{f", with {len(more)} more like it" if more else ""}. '
-                f"If it is the case's {kind.value}, export it as a standard {kind.value} object."
+                Notice(
+                    WarningKind.FILE_IGNORED,
+                    f'"{name}" is {reason}, and is ignored{f", with {len(more)} more like it" if more else ""}. '
+                    f"If it is the case's {kind.value}, export it as a standard {kind.value} object.",
+                )
             )
         return found
 

@@ -98,15 +98,18 @@ def _merged(folder: Path, by_folder: dict[Path, list[FoundCase]]) -> list[FoundC
     for place, parts in by_folder.items():
         if place != folder:
             below.setdefault(folder / place.relative_to(folder).parts[0], {})[place] = parts
-    parts = [*by_folder.get(folder, []), *(case for child, own in below.items() for case in _merged(child, own))]
+    parts = [
+        *by_folder.get(folder, []),
+        *(case for child, subtree in below.items() for case in _merged(child, subtree)),
+    ]
     cases, loose = [part for part in parts if part.is_whole], dict[str, FoundCase]()
     for part in parts:
         if not part.is_whole and loose.setdefault(part.patient_id, part) is not part:
             loose[part.patient_id].absorb(part)
     for patient_id, part in loose.items():
-        own = [case for case in cases if case.patient_id == patient_id]
-        if len(own) == 1 and part.kinds == {Kind.PLAN}:
-            own[0].absorb(part)
+        patient_cases = [case for case in cases if case.patient_id == patient_id]
+        if len(patient_cases) == 1 and part.kinds == {Kind.PLAN}:
+            patient_cases[0].absorb(part)
         else:
             cases.append(part)
     return cases

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pydicom import Dataset
 
 from leeway.dicom.elements import DamageError, by_number, items, optional_number, text
+from leeway.support.notices import Notice, WarningKind
 
 _TREATING = ("TREATMENT", "CONTINUATION", "")
 _MOST_FRACTIONS = 1000
@@ -36,7 +37,7 @@ def fractions_of(group: Dataset) -> int | None:
     return int(count) if count and count >= 1 else None
 
 
-def treatment_uses(plan: Dataset, file_name: str, warnings: list[str]) -> list[Use]:
+def treatment_uses(plan: Dataset, file_name: str, warnings: list[Notice]) -> list[Use]:
     """In the order of the beams. Those of no meterset are setup fields, unless no beam has one yet."""
     beams = by_number(items(plan, beams_keyword(plan)), "BeamNumber")
     prescribed: dict[float, list[Use]] = {}
@@ -60,7 +61,9 @@ def treatment_uses(plan: Dataset, file_name: str, warnings: list[str]) -> list[U
         else:
             reason = "has a meterset of 0, as setup fields do"
         if reason:
-            warnings.append(f'Beam {number:g} of "{file_name}" {reason}, and is left out.')
+            warnings.append(
+                Notice(WarningKind.PLAN_INPUT, f'Beam {number:g} of "{file_name}" {reason}, and is left out.')
+            )
     return treating
 
 

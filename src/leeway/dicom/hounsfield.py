@@ -13,6 +13,7 @@ from leeway.dicom.ct_slices import CtSlice
 from leeway.dicom.elements import items, reading, text
 from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 LOWEST_REAL_HU = -1100.0
 _REMEDY = "Export the conventional CT, in HU."
@@ -46,7 +47,7 @@ _MOST_SCANNER_PADDING = 0.35  # the corners around a round field of view take 21
 _USUAL_MEDIAN_HU = (-250.0, 400.0)
 
 
-def check_labels(slices: Sequence[CtSlice], warnings: list[str]) -> None:
+def check_labels(slices: Sequence[CtSlice], warnings: list[Notice]) -> None:
     doubts: dict[str, str] = {}
     for image in slices:
         with reading(image.name):
@@ -55,7 +56,9 @@ def check_labels(slices: Sequence[CtSlice], warnings: list[str]) -> None:
             kernel = _DIRECT_DENSITY_KERNEL.search(text(image.attributes, "ConvolutionKernel"))
             has_lookup_table = bool(items(image.attributes, "ModalityLUTSequence"))
         held = [f"{_RESCALE_TYPES[unit]} (RescaleType {unit})"] if unit in _RESCALE_TYPES else []
-        held += [f"{_IMAGE_TYPES[own]} (ImageType {own})" for own in types if own in _IMAGE_TYPES]
+        held += [
+            f"{_IMAGE_TYPES[image_type]} (ImageType {image_type})" for image_type in types if image_type in _IMAGE_TYPES
+        ]
         held += ["entries of a look-up table (ModalityLUTSequence)"] * has_lookup_table
         if held:
             raise InputError(f'"{image.name}" holds {held[0]}, not Hounsfield units. {_REMEDY}')
@@ -64,10 +67,10 @@ def check_labels(slices: Sequence[CtSlice], warnings: list[str]) -> None:
         if "VMI" in types or kernel:
             kind = f"DirectDensity image (kernel {kernel[0]})" if kernel else "virtual monoenergetic image"
             doubts.setdefault(f"is a {kind}. Its CT numbers need a machine file with a CT curve for it.", image.name)
-    warnings += [f'The CT with "{name}" {doubt}' for doubt, name in doubts.items()]
+    warnings += [Notice(WarningKind.CT_VALUES, f'The CT with "{name}" {doubt}') for doubt, name in doubts.items()]
 
 
-def check_values(slices: Sequence[CtSlice], samples: Sequence[Floats], warnings: list[str]) -> None:
+def check_values(slices: Sequence[CtSlice], samples: Sequence[Floats], warnings: list[Notice]) -> None:
     """`samples` hold some of each slice's rescaled values, with -inf for declared padding.
 
     A drawn phantom may be all water or all air, and a scan may be cropped or masked to the inside of the patient.
@@ -75,7 +78,7 @@ def check_values(slices: Sequence[CtSlice], samples: Sequence[Floats], warnings:
     values = np.concatenate(samples)
     subject = f'The CT with "{slices[0].name}"'
     _refuse_if(_fault(values), subject, values)
-    airless = [index for index, own in enumerate(samples) if not _shows_air(own)]
+    airless = [index for index, slice_hu in enumerate(samples) if not _shows_air(slice_hu)]
     if 2 * len(airless) < len(samples):  # each slice has its own rescale, so one alone can be wrong
         for index in airless:
             if len(np.unique(real := _real(samples[index]))) > 1:
@@ -84,8 +87,11 @@ def check_values(slices: Sequence[CtSlice], samples: Sequence[Floats], warnings:
         median_hu = float(np.median(matter))
         if not _USUAL_MEDIAN_HU[0] < median_hu < _USUAL_MEDIAN_HU[1]:
             warnings.append(
-                f"{subject} has a median of {median_hu:.0f} HU outside air, where a patient has about 0. "
-                "Unless it shows a phantom of such a material, check its RescaleSlope and RescaleIntercept."
+                Notice(
+                    WarningKind.CT_VALUES,
+                    f"{subject} has a median of {median_hu:.0f} HU outside air, where a patient has about 0. "
+                    "Unless it shows a phantom of such a material, check its RescaleSlope and RescaleIntercept.",
+                )
             )
 
 

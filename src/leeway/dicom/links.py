@@ -13,6 +13,7 @@ from leeway.dicom.read_plan import plan_links
 from leeway.dicom.read_structures import structure_links
 from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.picks import NO_PLAN, Picks
 
 _MOST_NAMES_LISTED = 8
@@ -77,7 +78,9 @@ def _structure_candidates(inventory: Inventory, picks: Picks) -> list[DicomFile]
     )
 
 
-def ct_files_for(structure_file: DicomFile, inventory: Inventory, picks: Picks, warnings: list[str]) -> list[DicomFile]:
+def ct_files_for(
+    structure_file: DicomFile, inventory: Inventory, picks: Picks, warnings: list[Notice]
+) -> list[DicomFile]:
     links, series = structure_links(structure_file), ct_series(inventory)
     if picks.ct is not None:
         chosen = _series_of(_picked(inventory, Kind.CT, picks.ct))
@@ -96,8 +99,11 @@ def ct_files_for(structure_file: DicomFile, inventory: Inventory, picks: Picks, 
         )
     if links.series_uids and _series_of(fitting[0][0]) not in links.series_uids:
         warnings.append(
-            f'"{structure_file.name}" was drawn on another series than the CT with "{fitting[0][0].name}", though in '
-            "the same frame of reference. Check the contours in the report."
+            Notice(
+                WarningKind.REFERENCE_MISMATCH,
+                f'"{structure_file.name}" was drawn on another series than the CT with "{fitting[0][0].name}", though '
+                "in the same frame of reference. Check the contours in the report.",
+            )
         )
     return fitting[0]
 
@@ -119,8 +125,7 @@ def contents(inventory: Inventory) -> str:
         return f'It holds "{zips[0]}", which is only read if it is given itself.'
     if not counts:
         return "It is empty."
-    others = {own.reason for own in inventory.ignored.values() if own.claims is None}
-    unused = sorted(reason for reason in others if reason.startswith("of the unused class"))
+    unused = sorted(file.reason for file in inventory.ignored.values() if file.is_unused_class and file.claims is None)
     found = f"Files found: {', '.join(counts)}{f' (some {unused[0]})' if unused else ''}."
     return " ".join([found, *inventory.warnings()])
 
@@ -136,10 +141,10 @@ def _picked(inventory: Inventory, kind: Kind, pick: str) -> DicomFile:
     ):
         if len(found) == 1:
             return found[0]
-    own_files = [own[0] for own in ct_series(inventory).values()] if kind is Kind.CT else inventory.of_kind(kind)
+    candidates = [series[0] for series in ct_series(inventory).values()] if kind is Kind.CT else inventory.of_kind(kind)
     raise InputError(
         f'"{pick[:200]}" names no single {kind.value} in "{inventory.path}". '
-        + (f"Choose one of: {_names(own_files)}." if own_files else "There is none; add it to the case.")
+        + (f"Choose one of: {_names(candidates)}." if candidates else "There is none; add it to the case.")
     )
 
 

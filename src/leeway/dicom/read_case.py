@@ -19,6 +19,7 @@ from leeway.model.grid import Volume
 from leeway.model.plan import Plan
 from leeway.model.structure import Structure
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.picks import Picks
 
 
@@ -36,7 +37,7 @@ class Treatment:
     doses: dict[str, tuple[Volume, bool]]
 
 
-def read_case(path: Path, warnings: list[str], picks: Picks = Picks()) -> tuple[Case, PatientStudy]:
+def read_case(path: Path, warnings: list[Notice], picks: Picks = Picks()) -> tuple[Case, PatientStudy]:
     """The case, and what files written for it must refer to."""
     with scan(path) as inventory:
         _check_has_ct(inventory, "Give a folder or zip with the CT.")
@@ -45,7 +46,7 @@ def read_case(path: Path, warnings: list[str], picks: Picks = Picks()) -> tuple[
         return _case(inventory, plan_file, picks, warnings)
 
 
-def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks = Picks()) -> Treatment:
+def read_treatment(path: Path, use_ct: bool, warnings: list[Notice], picks: Picks = Picks()) -> Treatment:
     is_apart = isinstance(picks.plan, Path)
     with scan(path) as inventory, scan(Path(picks.plan or "")) if is_apart else nullcontext(inventory) as with_plan:
         if use_ct:
@@ -73,7 +74,12 @@ def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks =
             source = replace(source, attributes={**source.attributes, "FrameOfReferenceUID": frame})
         assert plan is not None
         if source.structure_set_uid not in plan_links(plan_file).structure_set_uids:
-            warnings.append("The plan was made on another structure set, whose body and density overrides may differ.")
+            warnings.append(
+                Notice(
+                    WarningKind.REFERENCE_MISMATCH,
+                    "The plan was made on another structure set, whose body and density overrides may differ.",
+                )
+            )
         with plan_file.read() as dataset:
             original = OriginalPlan(dataset, plan_file.name)
         return Treatment(
@@ -81,12 +87,15 @@ def read_treatment(path: Path, use_ct: bool, warnings: list[str], picks: Picks =
         )
 
 
-def _class_warnings(plan_file: DicomFile | None) -> list[str]:
+def _class_warnings(plan_file: DicomFile | None) -> list[Notice]:
     if plan_file is None or not plan_file.sop_class or is_standard(plan_file.sop_class):
         return []
     return [
-        f'"{plan_file.name}" has the private SOP class {plan_file.sop_class}. It is read as an RT Plan, '
-        "without its maker's private attributes."
+        Notice(
+            WarningKind.PLAN_INPUT,
+            f'"{plan_file.name}" has the private SOP class {plan_file.sop_class}. It is read as an RT Plan, '
+            "without its maker's private attributes.",
+        )
     ]
 
 
@@ -96,7 +105,7 @@ def _check_has_ct(inventory: Inventory, remedy: str) -> None:
 
 
 def _case(
-    inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warnings: list[str]
+    inventory: Inventory, plan_file: DicomFile | None, picks: Picks, warnings: list[Notice]
 ) -> tuple[Case, PatientStudy]:
     structure_file = structure_file_in(inventory, plan_file, picks)
     ct_files = ct_files_for(structure_file, inventory, picks, warnings)
@@ -109,9 +118,16 @@ def _case(
         plan = read_plan(plan_file, scanned_position or "HFS", warnings)
     position = plan.beams[0].geometry.patient_position if plan and plan.beams else scanned_position
     if position is None:
-        warnings.append("The CT gives no patient position. Head first supine is assumed.")
+        warnings.append(
+            Notice(WarningKind.PATIENT_POSITION, "The CT gives no patient position. Head first supine is assumed.")
+        )
     elif scanned_position not in (None, position):
-        warnings.append(f"The patient was scanned {scanned_position} and is treated {position}, as the plan says.")
+        warnings.append(
+            Notice(
+                WarningKind.PATIENT_POSITION,
+                f"The patient was scanned {scanned_position} and is treated {position}, as the plan says.",
+            )
+        )
     with reading(ct_files[0].name):
         source = PatientStudy.of(ct_files[0].header, structure_file.uid)
     if plan_file is not None:
@@ -119,7 +135,7 @@ def _case(
     return Case(ct_hu, position or "HFS", structures, plan), source
 
 
-def _doses_of(plan_file: DicomFile, inventory: Inventory, warnings: list[str]) -> dict[str, tuple[Volume, bool]]:
+def _doses_of(plan_file: DicomFile, inventory: Inventory, warnings: list[Notice]) -> dict[str, tuple[Volume, bool]]:
     """They only serve as a check, so one that cannot be read is no reason to stop."""
     doses = {}
     for file in inventory.of_kind(Kind.DOSE):
@@ -128,7 +144,7 @@ def _doses_of(plan_file: DicomFile, inventory: Inventory, warnings: list[str]) -
             if plan_file.uid in links.plan_uids and links.summation.upper() == "PLAN":
                 doses[file.name] = read_dose(file, warnings), links.dose_type.upper() == "PHYSICAL"
         except InputError as reason:
-            warnings.append(f"A dose was not compared with ours. {reason}")
+            warnings.append(Notice(WarningKind.DOSE_INPUT, f"A dose was not compared with ours. {reason}"))
     return doses
 
 

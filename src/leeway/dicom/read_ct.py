@@ -16,6 +16,7 @@ from leeway.model.geometry import PATIENT_POSITIONS
 from leeway.model.grid import Volume
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 AIR_HU = -1000.0
 _LARGEST_RESCALE = 1e5
@@ -34,7 +35,7 @@ def slice_positions_mm(slices: Sequence[CtSlice]) -> Floats:
     return np.array(positions)
 
 
-def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> Volume:
+def read_ct(files: Sequence[DicomFile], warnings: list[Notice]) -> Volume:
     slices = slices_in(files)
     positions_mm = slice_positions_mm(slices)
     order = np.argsort(positions_mm[:, 2], kind="stable")
@@ -57,7 +58,12 @@ def read_ct(files: Sequence[DicomFile], warnings: list[str]) -> Volume:
     assert stack is not None
     check_values(slices, samples, warnings)
     if padded:
-        warnings.append(f"{padded:,} CT voxels are padding or lie below {LOWEST_REAL_HU:g} HU. They count as air.")
+        warnings.append(
+            Notice(
+                WarningKind.CT_VALUES,
+                f"{padded:,} CT voxels are padding or lie below {LOWEST_REAL_HU:g} HU. They count as air.",
+            )
+        )
     with reading(slices[0].name):
         directions = plane_directions(slices[0].attributes, slices[0].name)
         return stack_to_volume(slices[0].attributes, directions, positions_mm[:, 2], stack)
@@ -132,7 +138,7 @@ def _check_same_layout(slices: Sequence[CtSlice]) -> None:
             )
 
 
-def _check_stacking(slices: Sequence[CtSlice], positions_mm: Floats, warnings: list[str]) -> None:
+def _check_stacking(slices: Sequence[CtSlice], positions_mm: Floats, warnings: list[Notice]) -> None:
     if len(slices) < 2:
         raise InputError(f'The CT has one slice only, "{slices[0].name}". Export the whole series.')
     steps_mm = np.diff(positions_mm[:, 2])
@@ -153,4 +159,9 @@ def _check_stacking(slices: Sequence[CtSlice], positions_mm: Floats, warnings: l
     )
     for index in np.flatnonzero(steps_mm > _MISSING_SLICE_RATIO * np.maximum(nearby_mm[:-4], nearby_mm[4:])).tolist():
         low, high = positions_mm[index : index + 2, 2]
-        warnings.append(f"The CT lacks slices between z = {low:g} and {high:g} mm. Those on either side fill the gap.")
+        warnings.append(
+            Notice(
+                WarningKind.CT_SLICES,
+                f"The CT lacks slices between z = {low:g} and {high:g} mm. Those on either side fill the gap.",
+            )
+        )

@@ -12,6 +12,7 @@ from leeway.dicom.planes import plane_directions, stack_to_volume
 from leeway.model.grid import Volume
 from leeway.support import limits
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _SAME_POSITION_MM, _LARGEST_SCALING = 0.01, 1e4
 _WHOLE_PLAN = ("PLAN", "MULTI_PLAN")
@@ -38,7 +39,7 @@ def dose_links(file: DicomFile) -> DoseLinks:
         return DoseLinks(text(dataset, "DoseType"), text(dataset, "DoseSummationType"), uids, parts)
 
 
-def read_dose(file: DicomFile, warnings: list[str]) -> Volume:
+def read_dose(file: DicomFile, warnings: list[Notice]) -> Volume:
     """The dose in Gy, as stored."""
     with reading(file.name):
         sizes = [optional_number(file.header, keyword) or 1 for keyword in ("Rows", "Columns", "NumberOfFrames")]
@@ -54,7 +55,10 @@ def read_dose(file: DicomFile, warnings: list[str]) -> Volume:
         if summation not in _WHOLE_PLAN:
             part = "one fraction's dose" if summation.endswith("SESSION") else "a part of the plan's dose"
             warnings.append(
-                f'"{file.name}" has the DoseSummationType {summation or "(none)"}, so it may hold only {part}.'
+                Notice(
+                    WarningKind.DOSE_INPUT,
+                    f'"{file.name}" has the DoseSummationType {summation or "(none)"}, so it may hold only {part}.',
+                )
             )
         directions = plane_directions(dataset, file.name)
         first_z_mm = numbers(dataset, "ImagePositionPatient", 3)[2]
@@ -72,13 +76,15 @@ def read_dose(file: DicomFile, warnings: list[str]) -> Volume:
         return stack_to_volume(dataset, directions, bounded(z_mm, "GridFrameOffsetVector"), dose_gy)
 
 
-def summed_dose(files: Sequence[DicomFile], plans: Sequence[DicomFile], warnings: list[str]) -> Volume | None:
+def summed_dose(files: Sequence[DicomFile], plans: Sequence[DicomFile], warnings: list[Notice]) -> Volume | None:
     """The sum of doses that each hold other beams or fraction groups of one plan. None if they are not of that kind."""
     links = [dose_links(file) for file in files]
-    parts = [part for own in links for part in own.parts]
-    if {own.summation.upper() for own in links} not in ({"BEAM"}, {"FRACTION"}) or not all(own.parts for own in links):
+    parts = [part for link in links for part in link.parts]
+    if {link.summation.upper() for link in links} not in ({"BEAM"}, {"FRACTION"}) or not all(
+        link.parts for link in links
+    ):
         return None
-    if len({own.plan_uids for own in links}) > 1 or len(set(parts)) < len(parts):
+    if len({link.plan_uids for link in links}) > 1 or len(set(parts)) < len(parts):
         return None
     noun = "beams" if links[0].summation.upper() == "BEAM" else "fraction groups"
     plan = next((plan for plan in plans if plan.uid in links[0].plan_uids), None)
@@ -87,12 +93,12 @@ def summed_dose(files: Sequence[DicomFile], plans: Sequence[DicomFile], warnings
     total_gy = read_dose(files[0], [])
     for file in files[1:]:
         dose_gy = read_dose(file, [])
-        axes_mm = [np.concatenate(own.grid.axes_mm) for own in (total_gy, dose_gy)]
+        axes_mm = [np.concatenate(volume.grid.axes_mm) for volume in (total_gy, dose_gy)]
         if dose_gy.grid.shape != total_gy.grid.shape or np.abs(axes_mm[0] - axes_mm[1]).max() > _SAME_POSITION_MM:
             raise InputError(f'"{files[0].name}" and "{file.name}" lie on different grids. Export their sum.')
         total_gy = Volume(total_gy.grid, total_gy.values + dose_gy.values)
     unchecked = " Without the RTPLAN, it cannot be told whether those are all." * (plan is None)
-    warnings.append(f"The doses of {len(parts)} {noun} were added up.{unchecked}")
+    warnings.append(Notice(WarningKind.DOSE_INPUT, f"The doses of {len(parts)} {noun} were added up.{unchecked}"))
     return total_gy
 
 

@@ -20,6 +20,7 @@ from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
 from leeway.model.plan import Beam, Plan
 from leeway.support import limits
 from leeway.support.arrays import vector
+from leeway.support.notices import Notice, WarningKind
 
 _METERSET_TOLERANCE = 0.005
 _LARGEST_METERSET = 1e16
@@ -39,13 +40,16 @@ def plan_links(file: DicomFile) -> PlanLinks:
         return PlanLinks(text(dataset, "RTPlanLabel"), frozenset(uids) - {""})
 
 
-def read_plan(file: DicomFile, default_position: str, warnings: list[str]) -> Plan:
+def read_plan(file: DicomFile, default_position: str, warnings: list[Notice]) -> Plan:
     with file.read() as dataset:
         is_ion, listed = is_ion_plan(dataset), items(dataset, beams_keyword(dataset))
         _check_size(file.name, listed)
         if text(dataset, "RTPlanGeometry").upper() == "TREATMENT_DEVICE":
             warnings.append(
-                f'"{file.name}" was not made on a patient (RTPlanGeometry). Check where its isocentre lies.'
+                Notice(
+                    WarningKind.PLAN_INPUT,
+                    f'"{file.name}" was not made on a patient (RTPlanGeometry). Check where its isocentre lies.',
+                )
             )
         groups = items(dataset, "FractionGroupSequence")
         in_group = {id(group): list(screen("FractionGroupSequence", [group])) for group in groups}
@@ -54,7 +58,12 @@ def read_plan(file: DicomFile, default_position: str, warnings: list[str]) -> Pl
             setups = _setups_of(use.beam, dataset)
             positions = {text(setup, "PatientPosition").upper() for setup in setups}
             if not (position := positions.pop() if len(positions) == 1 else ""):
-                warnings.append(f'"{file.name}" gives no patient position. {default_position} is assumed.')
+                warnings.append(
+                    Notice(
+                        WarningKind.PATIENT_POSITION,
+                        f'"{file.name}" gives no patient position. {default_position} is assumed.',
+                    )
+                )
             notes: list[str] = []
             beam = _beam(use, is_ion, position or default_position, notes)
             findings = [
@@ -71,10 +80,19 @@ def read_plan(file: DicomFile, default_position: str, warnings: list[str]) -> Pl
             count = fractions_of(use.group) if use.group is not None and len(groups) > 1 else None
             beams.append(replace(beam, fractions=count, unmodelled=_once(unmodelled), faults=_once(faults)))
         for what, (name, *others) in noted.items():
-            warnings.append(f'The beam "{name}"{f", like {len(others)} more," if others else ""} has {what}.')
+            warnings.append(
+                Notice(
+                    WarningKind.PLAN_INPUT,
+                    f'The beam "{name}"{f", like {len(others)} more," if others else ""} has {what}.',
+                )
+            )
         if len(groups) > 1:
             counts = ", ".join(str(fractions_of(group) or "?") for group in groups)
-            warnings.append(f'"{file.name}" has {len(groups)} fraction groups, of {counts} fractions.')
+            warnings.append(
+                Notice(
+                    WarningKind.PLAN_INPUT, f'"{file.name}" has {len(groups)} fraction groups, of {counts} fractions.'
+                )
+            )
         fractions = fractions_of(groups[0]) if len(groups) == 1 else None
         modality = Modality.PROTON if is_ion else Modality.PHOTON
         return Plan(text(dataset, "RTPlanLabel"), modality, fractions, tuple(beams))
@@ -99,7 +117,10 @@ def _check_size(file_name: str, beams: list[Dataset]) -> None:
     ]
     limits.CONTROL_POINTS.check(f'"{file_name}"', len(points))
     weights = (optional_numbers(point, "ScanSpotMetersetWeights") for point in points)
-    limits.SPOTS.check(f'"{file_name}"', sum(int(np.count_nonzero(own)) for own in weights if own is not None))
+    limits.SPOTS.check(
+        f'"{file_name}"',
+        sum(int(np.count_nonzero(spot_weights)) for spot_weights in weights if spot_weights is not None),
+    )
 
 
 def _beam(use: Use, is_ion: bool, position: str, notes: list[str]) -> Beam:

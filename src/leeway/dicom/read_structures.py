@@ -11,6 +11,7 @@ from leeway.dicom.files import DicomFile
 from leeway.model.structure import Structure
 from leeway.support import limits
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice, WarningKind
 
 # Bethe's formula for protons of 150 MeV: ln(2 m c^2 beta^2 gamma^2 / eV) - beta^2; and ICRU 49's value for water.
 _BETHE_LOG, _WATER_EXCITATION_EV = 12.517, 75.0
@@ -38,7 +39,7 @@ def structure_links(file: DicomFile) -> StructureLinks:
 
 
 def read_structures(
-    file: DicomFile, slices_z_mm: Floats | None, warnings: list[str], frame_uid: str = ""
+    file: DicomFile, slices_z_mm: Floats | None, warnings: list[Notice], frame_uid: str = ""
 ) -> tuple[Structure, ...]:
     """All ROIs, empty ones too. Without a CT's `slices_z_mm`, the slice spacing is read off the contours.
 
@@ -55,7 +56,12 @@ def read_structures(
         for item in items(dataset, "RTROIObservationsSequence"):
             observed.setdefault(optional_number(item, "ReferencedROINumber"), []).append(item)
         if not observed:
-            warnings.append(f'"{file.name}" has no ROI types or density overrides. It may have been cut short.')
+            warnings.append(
+                Notice(
+                    WarningKind.CONTOURS,
+                    f'"{file.name}" has no ROI types or density overrides. It may have been cut short.',
+                )
+            )
         names = {
             number(roi, "ROINumber"): text(roi, "ROIName") or f"ROI {number(roi, 'ROINumber'):g}"
             for roi in items(dataset, "StructureSetROISequence")
@@ -68,20 +74,29 @@ def read_structures(
         }
         elsewhere = set()
         if frame_uid and frame_uid in frames.values():
-            elsewhere = {key for key, own in frames.items() if own not in ("", frame_uid) and contours.get(key)}
+            elsewhere = {
+                key
+                for key, roi_frame_uid in frames.items()
+                if roi_frame_uid not in ("", frame_uid) and contours.get(key)
+            }
         rois = []
         for key, name in names.items():
-            kinds = (text(own, "RTROIInterpretedType").upper() for own in observed.get(key, []))
+            kinds = (text(observation, "RTROIInterpretedType").upper() for observation in observed.get(key, []))
             polygons = [] if key in elsewhere else _polygons(name, contours.get(key, []), warnings)
             rois.append(DrawnRoi(name, next(filter(None, kinds), ""), polygons))
         structures = dict(zip(names, structures_from(rois, slices_z_mm, warnings), strict=True))
         for key in sorted(elsewhere):
-            warnings.append(f'The ROI "{names[key]}" is in another frame of reference, so it counts as empty.')
+            warnings.append(
+                Notice(
+                    WarningKind.REFERENCE_MISMATCH,
+                    f'The ROI "{names[key]}" is in another frame of reference, so it counts as empty.',
+                )
+            )
             structures[key] = replace(structures[key], why_empty=warnings[-1])
         return tuple(_with_overrides(structure, observed.get(key, [])) for key, structure in structures.items())
 
 
-def _polygons(name: str, contours: list[Dataset], warnings: list[str]) -> list[Floats]:
+def _polygons(name: str, contours: list[Dataset], warnings: list[Notice]) -> list[Floats]:
     polygons, lines = [], 0
     for contour in contours:
         data = optional_numbers(contour, "ContourData")
@@ -93,7 +108,11 @@ def _polygons(name: str, contours: list[Dataset], warnings: list[str]) -> list[F
         elif data is not None and len(data) >= 9:
             lines += 1
     if lines:
-        warnings.append(f'{lines} contours of the ROI "{name}" are not closed, and are left out of it.')
+        warnings.append(
+            Notice(
+                WarningKind.CONTOURS, f'{lines} contours of the ROI "{name}" are not closed, and are left out of it.'
+            )
+        )
     return polygons
 
 
@@ -102,7 +121,7 @@ def _with_overrides(structure: Structure, observations: list[Dataset]) -> Struct
         return structure
     name = structure.name
     properties: dict[str, float] = {}
-    for item in (item for own in observations for item in items(own, "ROIPhysicalPropertiesSequence")):
+    for item in (item for observation in observations for item in items(observation, "ROIPhysicalPropertiesSequence")):
         key, value = text(item, "ROIPhysicalProperty").upper(), optional_number(item, "ROIPhysicalPropertyValue")
         if value is not None and properties.setdefault(key, value) != value:
             raise DamageError(f'the ROI "{name}" has two different values of {key}')

@@ -158,7 +158,9 @@ def _tell_of_refused_classes(event: Event) -> None:
         {context.abstract_syntax for context in contexts}
         for contexts in (event.assoc.accepted_contexts, event.assoc.rejected_contexts)
     )
-    if names := sorted(class_in_words(own) for own in rejected - accepted if own and own.is_valid):
+    if names := sorted(
+        class_in_words(sop_class) for sop_class in rejected - accepted if sop_class and sop_class.is_valid
+    ):
         _log.warning(
             "%s offered what this node does not store, or not in that transfer syntax: %s",
             *(event.assoc.requestor.address, ", ".join(names)),

@@ -35,12 +35,12 @@ class Destination:
 
 
 def send_files(
-    paths: Sequence[Path], to: Destination, own_title: str, tls: TlsFiles, on_stored: Callable[[Path, str], None]
+    paths: Sequence[Path], to: Destination, calling_title: str, tls: TlsFiles, on_stored: Callable[[Path, str], None]
 ) -> None:
     """In order, stopping at the first refusal. `on_stored` gets the file and the receiver's warning, if any."""
     datasets = [_read(path) for path in paths]
     classes = list(dict.fromkeys(uid.UID(dataset.SOPClassUID) for dataset in datasets))
-    entity = application_entity(own_title, "--aet")
+    entity = application_entity(calling_title, "--aet")
     for sop_class in classes:
         entity.add_requested_context(sop_class, [uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian])
     tls_args = (tls.context(ssl.Purpose.SERVER_AUTH), to.host) if tls.is_used else None
@@ -51,7 +51,7 @@ def send_files(
     except OSError as cause:
         raise ServiceError(f"Cannot reach {to}: {cause.strerror}. Check the host.") from None
     try:
-        _check_accepted(association, classes, to, own_title)
+        _check_accepted(association, classes, to, calling_title)
         for count, (path, dataset) in enumerate(zip(paths, datasets, strict=True)):
             status = association.send_c_store(dataset) if association.is_established else Dataset()
             meaning = _meaning(status)
@@ -80,11 +80,13 @@ def _read(path: Path) -> Dataset:
             return dataset
 
 
-def _check_accepted(association: Association, classes: Sequence[uid.UID], to: Destination, own_title: str) -> None:
+def _check_accepted(association: Association, classes: Sequence[uid.UID], to: Destination, calling_title: str) -> None:
     if association.is_rejected and getattr(association.acceptor.primitive, "result", None) == _REJECTED_FOR_NOW:
         raise ServiceError(f"{to} is too busy for another connection, so nothing was sent. Try again later.")
     if association.is_rejected:
-        raise ServiceError(f'{to} rejected the connection. Check its AE title, and that it knows ours, "{own_title}".')
+        raise ServiceError(
+            f'{to} rejected the connection. Check its AE title, and that it knows ours, "{calling_title}".'
+        )
     if refused := [context.abstract_syntax for context in association.rejected_contexts]:
         names = " and ".join(class_in_words(sop_class) for sop_class in classes if sop_class in refused)
         raise ServiceError(f"{to} does not take {names}, so nothing was sent. Have it enabled there.")

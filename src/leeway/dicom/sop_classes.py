@@ -24,6 +24,7 @@ class Ignored:
     reason: str
     claims: Kind | None = None
     patient_id: str = ""
+    is_unused_class: bool = False
 
 
 _KIND_OF_CLASS = {
@@ -54,10 +55,14 @@ def classify(sop_class: uid.UID, modality: str) -> Kind | Ignored:
     if sop_class in _KIND_OF_CLASS:
         return _KIND_OF_CLASS[sop_class]
     if sop_class in _SECOND_GENERATION_PLANS or modality in _SECOND_GENERATION_MODALITIES:
-        return Ignored(f"of the unused class {sop_class.name or modality} (a second-generation RT plan)", Kind.PLAN)
+        return Ignored(
+            f"of the unused class {sop_class.name or modality} (a second-generation RT plan)",
+            Kind.PLAN,
+            is_unused_class=True,
+        )
     claimed = next((kind for kind in Kind if kind.value == modality), None)
     if claimed is not None and (not sop_class or (claimed is Kind.PLAN and not is_standard(sop_class))):
         return claimed
     if not sop_class:
         return Ignored("not DICOM, or without a SOP class")
-    return Ignored(f"of the unused class {sop_class.name}", claimed)
+    return Ignored(f"of the unused class {sop_class.name}", claimed, is_unused_class=True)

@@ -42,7 +42,7 @@ def add_blends(table: Floats, next_row: int, next_plane: int, cells: Cells, sums
 def _typed(lanes: int, arrays: Any) -> tuple[Any, Any] | None:
     """The code below would misread any other arrays, so for them numba finds no implementation."""
     kinds = [types.int32 if number == 2 else types.float32 for number in range(7)]
-    if [(own.dtype, own.ndim, own.layout) for own in arrays] != [(kind, 1, "C") for kind in kinds]:
+    if [(array.dtype, array.ndim, array.layout) for array in arrays] != [(kind, 1, "C") for kind in kinds]:
         return None
     return types.void(types.int64, types.int64, types.int64, arrays), partial(_emit, lanes)
 
@@ -87,7 +87,7 @@ def _emit(lanes: int, context: Any, code: Any, signature: Any, arguments: Any) -
     def mix(near: Any, far: Any, share: Any) -> Any:
         return add_product(near, share, code.fsub(far, near))
 
-    rows, planes = (picked(read(own), [n // 2 for n in range(2 * lanes)]) for own in (along_rows, along_planes))
+    rows, planes = (picked(read(offsets), [n // 2 for n in range(2 * lanes)]) for offsets in (along_rows, along_planes))
     near = mix(pairs(_INDEX(0)), pairs(next_row), rows)
     both = mix(near, mix(pairs(next_plane), pairs(code.add(next_plane, next_row)), rows), planes)
     left, right = (picked(both, list(range(side, 2 * lanes, 2))) for side in (0, 1))

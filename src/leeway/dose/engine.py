@@ -10,6 +10,7 @@ from leeway.model.grid import Volume
 from leeway.model.plan import Beam, Plan
 from leeway.model.scenario import Scenario
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice
 
 
 class BeamPart(Protocol):
@@ -47,7 +48,7 @@ class DoseEngine(Protocol[Part]):
     def final(self, part: Part, medium: Volume) -> PartDose:
         """The part's physical dose at a region's voxels. It runs on any thread, and calls no parallel kernel."""
 
-    def assumptions(self, plan: Plan) -> Iterator[str]:
+    def assumptions(self, plan: Plan) -> Iterator[Notice]:
         """What the plan leaves open, and the beam model fills in."""
 
     def scatter_gy(self, parts: Sequence[Part]) -> float:

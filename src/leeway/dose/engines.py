@@ -1,4 +1,4 @@
-"""A machine's engine, and a plan in that engine's terms. Whatever it would get wrong is refused by name."""
+"""A machine's engine, and a plan in that engine's terms. A feature that it does not model is refused."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

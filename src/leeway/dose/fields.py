@@ -1,4 +1,4 @@
-"""From a photon beam's control points to fluence maps, one for each direction that it shines from."""
+"""From a photon beam's control points to fluence maps, one for each beam direction."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -20,6 +20,7 @@ from leeway.model.plan import Beam, PhotonBeam, Plan
 from leeway.model.scenario import Scenario
 from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _SCATTER_SHARE, _TYPICAL_DEPTH_MM = 0.05, 100.0  # of the dose that the fields' peaks would give there
 _SMOOTHED: WeakKeyDictionary[Volume, Volume] = WeakKeyDictionary()
@@ -59,9 +60,12 @@ class PhotonEngine:
 
         return dose_gy
 
-    def assumptions(self, plan: Plan) -> Iterator[str]:
+    def assumptions(self, plan: Plan) -> Iterator[Notice]:
         if any(cast(PhotonBeam, beam).energy_mv is None for beam in plan.beams):
-            yield f"The plan gives a beam no energy. The beam model's {self._machine.energy_mv:g} MV is assumed."
+            yield Notice(
+                WarningKind.BEAM_MODEL,
+                f"The plan gives a beam no energy. The beam model's {self._machine.energy_mv:g} MV is assumed.",
+            )
 
     def scatter_gy(self, parts: Sequence[Field]) -> float:
         gy_per_mu = float(self._machine.kernel.at(np.array([_TYPICAL_DEPTH_MM])).sum())

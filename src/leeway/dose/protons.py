@@ -16,6 +16,7 @@ from leeway.model.grid import Volume
 from leeway.model.plan import Beam, Plan, ProtonBeam
 from leeway.model.scenario import Scenario
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class ProtonEngine:
 
         return dose_gy
 
-    def assumptions(self, plan: Plan) -> Iterator[str]:
+    def assumptions(self, plan: Plan) -> Iterator[Notice]:
         yield from ()
 
     def scatter_gy(self, parts: Sequence[ScannedBeam]) -> float:

@@ -64,16 +64,16 @@ def _sample(medium: Floats, frame: Floats, w_mm: Floats, u_mm: Floats, levels_mm
     for first in range(0, rays, _RAYS_AT_ONCE):
         lengths_mm[:] = 1
         for ray in range(first, min(first + _RAYS_AT_ONCE, rays)):
-            w, u, own, slant = w_mm[ray // len(u_mm)], u_mm[ray % len(u_mm)], np.uint64((ray - first) * count), 0.0
+            w, u, offset, slant = w_mm[ray // len(u_mm)], u_mm[ray % len(u_mm)], np.uint64((ray - first) * count), 0.0
             for axis in range(3):
                 start = np.float32(frame[0, axis] + u * frame[1, axis] + w * frame[2, axis])
                 per_mm = np.float32(frame[3, axis] - u * frame[4, axis] - w * frame[5, axis])
                 last, slant = np.float32(medium.shape[2 - axis] - 1), slant + float(per_mm) ** 2
                 for k in range(np.uint64(count)):
-                    places[2 - axis, own + k] = place = start + per_mm * levels_mm[0, k]
-                    lengths_mm[own + k] *= np.float32((place > 0) & (place < last))
+                    places[2 - axis, offset + k] = place = start + per_mm * levels_mm[0, k]
+                    lengths_mm[offset + k] *= np.float32((place > 0) & (place < last))
             mm_per_mm = np.float32(GRID_SPACING_MM * np.sqrt(slant))
             for k in range(np.uint64(count)):
-                lengths_mm[own + k] *= mm_per_mm * levels_mm[1, k]
+                lengths_mm[offset + k] *= mm_per_mm * levels_mm[1, k]
         add_values(medium, places, lengths_mm, thickness_mm[first * count : (first + _RAYS_AT_ONCE) * count])
     return thickness_mm.reshape(len(w_mm), len(u_mm), count)

@@ -27,7 +27,7 @@ class Region:
         return np.array([axis[[0, -1]] for axis in self.grid.axes_mm]).T
 
     def filled(self, dose_gy: Floats) -> Volume:
-        """Rounding, and the fit in a basis of Gaussians, can dip a hair below zero far from a beam."""
+        """Rounding, and the fit in a basis of Gaussians, can give slightly negative doses far from a beam."""
         values = np.zeros(self.grid.shape, dtype=np.float32)
         values[self.mask] = np.maximum(dose_gy, 0)
         return Volume(self.grid, values)

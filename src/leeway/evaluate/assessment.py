@@ -14,6 +14,7 @@ from leeway.model.goal import Tolerance
 from leeway.model.scenario import NO_SHIFT
 from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.run import Run, Stage
 from leeway.support.text import percent
 from leeway.uncertainty.sets import UncertaintySet
@@ -64,11 +65,14 @@ def checked_sample(
     sample, check = checked(sample, estimate, evaluator, final, error)
     if check.is_doubtful:
         run.warnings.append(
-            f"The sampled probability for {', '.join(dict(estimate.goals))} is less certain than it looks. "
-            f"After final doses at {check.added_shifts} more shifts, at {check.shifts} others the estimated dose "
-            f"{' and '.join(_faults(check, evaluator.tolerance))}. With errors of that size, the share at which these "
-            f"goals hold could lie between {' and '.join(map(percent, check.bounds))}. "
-            "Check single shifts with `leeway dose --shift`."
+            Notice(
+                WarningKind.DOUBTFUL_ESTIMATE,
+                f"The sampled probability for {', '.join(dict(estimate.goals))} is less certain than it looks. "
+                f"After final doses at {check.added_shifts} more shifts, at {check.shifts} others the estimated dose "
+                f"{' and '.join(_faults(check, evaluator.tolerance))}. With errors of that size, the share at which "
+                f"these goals hold could lie between {' and '.join(map(percent, check.bounds))}. "
+                "Check single shifts with `leeway dose --shift`.",
+            )
         )
     return sample, check
 
@@ -81,7 +85,7 @@ def _faults(check: Check, tolerance: Tolerance) -> Iterator[str]:
         yield f"gave another verdict than the final dose at {differing}"
 
 
-def _breaks_in(promised: UncertaintySet, role: str, sample: Sample) -> Floats:
+def _breaks_in(role_set: UncertaintySet, role: str, sample: Sample) -> Floats:
     """The sampled shifts inside a role's set at which one of its goals fails."""
     is_broken = ~sample.is_met[:, [name == role for name, _ in sample.goals]].all(axis=1)
-    return sample.shifts_mm[is_broken & promised.holds(sample.shifts_mm)]
+    return sample.shifts_mm[is_broken & role_set.holds(sample.shifts_mm)]

@@ -34,12 +34,12 @@ class _FixedBins:
 
 def dose_features(dose_gy: Volume, mask: Mask, bin_gy: float) -> dict[tuple[str, str], float]:
     """By family and name, in 3-D, without filters or resampling."""
-    box = tuple(slice(own.min(), own.max() + 1) for own in np.nonzero(mask))
+    box = tuple(slice(indices.min(), indices.max() + 1) for indices in np.nonzero(mask))
     image, label = (
-        SimpleITK.GetImageFromArray(own[box]) for own in (dose_gy.values.astype(float), mask.astype(np.uint8))
+        SimpleITK.GetImageFromArray(array[box]) for array in (dose_gy.values.astype(float), mask.astype(np.uint8))
     )
-    for own in (image, label):
-        own.SetSpacing(dose_gy.grid.spacing_mm.tolist())
+    for itk_image in (image, label):
+        itk_image.SetSpacing(dose_gy.grid.spacing_mm.tolist())
     found: dict[tuple[str, str], float] = {}
     for family in FAMILIES:
         calculator = type(family, (_FixedBins, radiomics.getFeatureClasses()[family]), {})(

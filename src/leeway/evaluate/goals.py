@@ -1,4 +1,4 @@
-"""Judging a plan's goals, with the exact DVH wherever a verdict depends on it."""
+"""Evaluating a plan's goals, with the exact DVH wherever a verdict depends on it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from leeway.model.grid import GRID_SPACING_MM, Volume
 
 # How far a rough DVH may be off, by unit; for cc, as a share of the ROI. tests/test_dvh.py holds it to that.
 _DOUBT = {"Gy": 0.3, "%": 0.1, "cc": 0.001}
-_LEAST_USED_SHARE = 0.8  # no search or solver draws its line at less of the tolerance
+_LEAST_USED_SHARE = 0.8  # every search and solve uses at least this share of the tolerance
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class GoalEvaluator:
             roi.role.name: Region.of(grid, maximum_filter(partial_volumes(roi.solid, grid) > 0, 3) & region.mask[box])
             for roi in patient.robust
         }
-        self.near = Region.of(grid, np.any([own.mask for own in self.surroundings.values()], axis=0))
+        self.near = Region.of(grid, np.any([around.mask for around in self.surroundings.values()], axis=0))
         self._histogrammers: dict[object, Histogrammer] = {}
         self._rough: dict[object, RoughHistogrammer] = {}
 

@@ -70,8 +70,8 @@ class Grid:
     def box_of(self, part: "Grid") -> Box:
         """Where a cropped grid lies in this one."""
         x, y, z = (
-            slice(first := int(np.abs(whole - own[0]).argmin()), first + len(own))
-            for whole, own in zip(self.axes_mm, part.axes_mm, strict=True)
+            slice(first := int(np.abs(whole - part_mm[0]).argmin()), first + len(part_mm))
+            for whole, part_mm in zip(self.axes_mm, part.axes_mm, strict=True)
         )
         return z, y, x
 

@@ -7,12 +7,13 @@ from leeway.model.protocol import BODY, Protocol, Role
 from leeway.model.structure import Structure
 from leeway.protocols.names import meaning, mentions, spelling
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 
 _FROM_STRICT_TO_LOOSE: tuple[Callable[[str], str], ...] = (str, spelling, meaning)
 
 
 def match_roles(
-    protocol: Protocol, structures: Sequence[Structure], chosen: Mapping[str, str], warnings: list[str]
+    protocol: Protocol, structures: Sequence[Structure], chosen: Mapping[str, str], warnings: list[Notice]
 ) -> dict[str, Structure]:
     """Each role's ROI. `chosen` holds the user's own choices, where an empty name leaves the role without an ROI.
 
@@ -33,7 +34,9 @@ def match_roles(
                 )
             if role.is_robust or role.is_target:
                 raise InputError(f'No ROI fits the role "{role.name}". {_how_to_choose(role, structures)}')
-            warnings.append(f'No ROI plays the role "{role.name}", so its goals are left out.')
+            warnings.append(
+                Notice(WarningKind.ROI_MISSING, f'No ROI plays the role "{role.name}", so its goals are left out.')
+            )
     return matched
 
 

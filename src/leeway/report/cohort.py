@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,12 @@ TABLE_FILE, PLOT_FILE = "cohort.csv", "cohort.png"
 _LONGEST_LABEL = 40
 
 
+class CaseStatus(StrEnum):
+    PLANNED = "planned"
+    GOALS_UNMET = "goals unmet"
+    FAILED = "failed"
+
+
 @dataclass(frozen=True)
 class Row:
     """One case: its result, or why it has none. `is_new` is false for a result that an earlier run made."""
@@ -28,10 +35,10 @@ class Row:
     is_new: bool = True
 
     @property
-    def status(self) -> str:
+    def status(self) -> CaseStatus:
         if self.result is None:
-            return "failed"
-        return "goals unmet" if self.result.unmet_goals or self.result.broken_promises else "planned"
+            return CaseStatus.FAILED
+        return CaseStatus.GOALS_UNMET if self.result.unmet_goals or self.result.broken_promises else CaseStatus.PLANNED
 
 
 def write_cohort(rows: Sequence[Row], out: Path) -> None:
@@ -54,7 +61,11 @@ def _cells(row: Row) -> dict[str, Cell]:
     cells |= {"modality": result.modality, "claimed": found.claimed, "sampled": found.sampled}
     cells |= {"sampled_low": found.interval[0], "sampled_high": found.interval[1]}
     cells |= {"every_goal": "" if found.every_goal is None else found.every_goal}
-    cells |= {f"{role}_{key}": mm for role, own in result.uncertainty_sets.items() for key, mm in own.items()}
+    cells |= {
+        f"{role}_{key}": mm
+        for role, distances_mm in result.uncertainty_sets.items()
+        for key, mm in distances_mm.items()
+    }
     for role, roi in result.rois.items():
         cells |= {f"{role}_roi": roi.name, f"{role}_volume_cc": roi.volume_cc, f"{role}_mean_gy": roi.mean_dose_gy}
     cells |= {f"{goal.role} {goal.goal}": goal.value for goal in result.scenarios[0].goals}
@@ -66,9 +77,9 @@ def _cells(row: Row) -> dict[str, Cell]:
 def _draw(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(12, min(2.2 + 0.24 * len(rows), 200)), layout="constrained")
     chances, distances = figure.subplots(1, 2, sharey=True)
-    planned = [(place, row.result) for place, row in enumerate(rows) if row.result and row.status == "planned"]
+    planned = [(place, row.result) for place, row in enumerate(rows) if row.result and row.status is CaseStatus.PLANNED]
     for place, row in enumerate(rows):
-        if row.status != "planned":
+        if row.status is not CaseStatus.PLANNED:
             chances.text(0.02, place, row.status, va="center", color="#a84400", fontsize=9)
     if planned:
         places, found = [place for place, _ in planned], [result.probability for _, result in planned]
@@ -79,7 +90,7 @@ def _draw(rows: Sequence[Row]) -> Figure:
         chances.plot([p.claimed for p in found], places, "|", color="#d55e00", markersize=12, mew=2, label="claimed")
         ways = [leeways(result) for _, result in planned]
         for index, (way, marker) in enumerate(zip(ways[0], "<>oX^v" if len(ways[0]) > 2 else "oX", strict=True)):
-            reach_mm = [own[index].distance_mm for own in ways]
+            reach_mm = [case_leeways[index].distance_mm for case_leeways in ways]
             distances.plot(reach_mm, places, marker, label=str(way.direction), fillstyle="none", markersize=7)
         for panel in (chances, distances):
             panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)

@@ -15,8 +15,8 @@ def draw_comparisons(comparisons: Sequence[CurveComparison], heading: str) -> by
     figure = Figure(figsize=(4.2 * len(titles), 5.4), layout="constrained")
     panels = figure.subplots(2, len(titles), sharex="col", height_ratios=(3, 1), squeeze=False)
     for title, (curves, gaps) in zip(titles, panels.T, strict=True):
-        own = [comparison for comparison in comparisons if comparison.title == title]
-        for index, comparison in enumerate(own):
+        with_title = [comparison for comparison in comparisons if comparison.title == title]
+        for index, comparison in enumerate(with_title):
             colour = COLOURS[index % len(COLOURS)]
             curves.plot(comparison.x, comparison.data, ".", color=colour, markersize=4)
             curves.plot(
@@ -29,8 +29,8 @@ def draw_comparisons(comparisons: Sequence[CurveComparison], heading: str) -> by
                 linewidth=1,
             )
         curves.set_title(title, fontsize=10)
-        gaps.set(xlabel=own[0].x_label, ylabel="Model - data\n(% of maximum)")
-        if any(comparison.label for comparison in own):
+        gaps.set(xlabel=with_title[0].x_label, ylabel="Model - data\n(% of maximum)")
+        if any(comparison.label for comparison in with_title):
             curves.legend(fontsize=7, frameon=False)
         for panel in (curves, gaps):
             panel.grid(alpha=0.3)

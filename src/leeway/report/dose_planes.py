@@ -74,10 +74,10 @@ class DosePlanes:
 
     def _ct_picture(self, ct_hu: Volume, axis: int) -> str:
         places = []
-        for other, (own_mm, ct_mm) in enumerate(zip(self._grid.axes_mm, ct_hu.grid.axes_mm, strict=True)):
-            count, (low_mm, high_mm) = len(own_mm) * _PIXELS_PER_VOXEL, self._grid.bounds_mm[:, other]
+        for other, (axis_mm, ct_mm) in enumerate(zip(self._grid.axes_mm, ct_hu.grid.axes_mm, strict=True)):
+            count, (low_mm, high_mm) = len(axis_mm) * _PIXELS_PER_VOXEL, self._grid.bounds_mm[:, other]
             at_mm = low_mm + (np.arange(count) + 0.5) * (high_mm - low_mm) / count
-            at_mm = own_mm[[self._indices[axis]]] if other == axis else at_mm
+            at_mm = axis_mm[[self._indices[axis]]] if other == axis else at_mm
             places.append(np.interp(at_mm, ct_mm, np.arange(len(ct_mm)), left=-2, right=-2))
         hu = map_coordinates(ct_hu.values, np.meshgrid(*places[::-1], indexing="ij"), order=1, cval=_WINDOW_HU[0])
         grey = np.interp(_upright(hu.squeeze(2 - axis), axis), _WINDOW_HU, (0, 255))

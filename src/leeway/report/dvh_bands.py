@@ -33,13 +33,15 @@ def draw_dvhs(result: Result, outcomes: Sequence[Outcome], colours: Mapping[str,
 def draw_dvhs_by_method(
     result: Result, counts: Mapping[str, Sequence[GoalCount]], colours: Mapping[str, str], unit: str
 ) -> Figure:
-    """The paper's Figure 4. Each method has a tally at the optimized scenarios, and one at the largest errors."""
-    doses_gy = _axis_gy([dvh for own in counts.values() for t in own for dvhs in t.dvhs.values() for dvh in dvhs])
+    """The paper's Figure 4. Each method has a goal count at the optimized scenarios, and one at the largest errors."""
+    doses_gy = _axis_gy(
+        [dvh for method_counts in counts.values() for t in method_counts for dvhs in t.dvhs.values() for dvh in dvhs]
+    )
     figure = new_figure(7.4)
     panels = panels_of(figure, 2, 2, (0.7, 0.2, 0.55, 0.75))
     for panel, (method, (at_optimized, at_bounds)) in zip(panels, counts.items(), strict=True):
-        for tally, style in ((at_bounds, ":"), (at_optimized, "-")):
-            for role, dvhs in tally.dvhs.items():
+        for goal_count, style in ((at_bounds, ":"), (at_optimized, "-")):
+            for role, dvhs in goal_count.dvhs.items():
                 curves = np.array([_percent(dvh, doses_gy) for dvh in dvhs]).T
                 panel.plot(doses_gy, curves, style, color=colours[role], linewidth=1.1)
         _finish(panel, result, {role: dvhs[0] for role, dvhs in at_bounds.dvhs.items()}, colours, doses_gy, unit)
@@ -58,7 +60,7 @@ def _axis_gy(dvhs: Sequence[Dvh]) -> Floats:
 def _finish(
     panel: Axes, result: Result, dvhs: Mapping[str, Dvh], colours: Mapping[str, str], doses_gy: Floats, unit: str
 ) -> None:
-    for role, goal in ((own.role, parse_goal(own.goal)) for own in result.goals if own.role in dvhs):
+    for role, goal in ((summary.role, parse_goal(summary.goal)) for summary in result.goals if summary.role in dvhs):
         if (percent := _goal_percent(goal, dvhs[role])) is not None:
             marker = "v" if goal.is_upper else "^"
             panel.plot(goal.dose_gy, percent, marker, color=colours[role], markeredgecolor="black", markersize=8)

@@ -17,7 +17,9 @@ def draw_history(result: Result, colours: Mapping[str, str]) -> Figure:
     figure, steps = new_figure(3.6), result.history
     (panel,) = panels_of(figure, 1, 1, (0.7, 2.3, 0.55, 0.35))
     iterations, first, last = [step.iteration for step in steps], steps[0].distances_mm, steps[-1].distances_mm
-    losses_mm = {(role, way): mm - last[role][way] for role, own in first.items() for way, mm in own.items()}
+    losses_mm = {
+        (role, way): mm - last[role][way] for role, distances_mm in first.items() for way, mm in distances_mm.items()
+    }
     for rank, (role, way) in enumerate(sorted(losses_mm, key=lambda key: -losses_mm[key])):
         (line,) = panel.plot(iterations, [step.distances_mm[role][way] for step in steps], color=colours[role])
         if losses_mm[role, way] > _SHRUNK_MM and rank < _MOST_NAMED:
@@ -25,7 +27,7 @@ def draw_history(result: Result, colours: Mapping[str, str]) -> Figure:
             line.set(label=f"{role} {way}", linestyle=style, marker=_MARKERS[way], markevery=0.12, markersize=5)
         else:
             line.set(alpha=0.3, linewidth=0.8)
-    starts = [next(own) for _, own in groupby(steps, lambda step: step.stage)][1:]
+    starts = [next(stage_steps) for _, stage_steps in groupby(steps, lambda step: step.stage)][1:]
     for start in starts:
         panel.axvline(start.iteration, color="#9aa4ae", linewidth=0.8)
     names = ("ideal beams", "deliverable plan", "sparing the organs")

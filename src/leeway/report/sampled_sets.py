@@ -16,15 +16,15 @@ from leeway.support.arrays import Floats
 from leeway.uncertainty.sets import stretched
 
 _SIDES = ("right", "left"), ("anterior", "posterior"), ("inferior", "superior")
-_VIEWS = (0, 1), (0, 2), (1, 2)
+_PLANES = (0, 1), (0, 2), (1, 2)
 
 
 def draw_sets(result: Result, sample: Sample, colours: Mapping[str, str]) -> Figure:
     is_on_a_line = result.setup_error.axes == Axes.AP
     figure = new_figure(2.4 if is_on_a_line else 4.1)
     panels = panels_of(figure, 1, 1 if is_on_a_line else 3, (0.7, 0.2, 0.55, 0.55))
-    for panel, view in zip(panels, _VIEWS, strict=False):
-        _draw(panel, result, sample, colours, view)
+    for panel, plane in zip(panels, _PLANES, strict=False):
+        _draw(panel, result, sample, colours, plane)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=6, frameon=False)
     return figure
 
@@ -35,32 +35,35 @@ def draw_sets_by_method(
     figure = new_figure(3.5)
     panels = panels_of(figure, 1, len(results), (0.7, 0.2, 0.55, 0.75))
     for panel, (method, result) in zip(panels, results.items(), strict=True):
-        _draw(panel, result, samples[method], colours, _VIEWS[2])
+        _draw(panel, result, samples[method], colours, _PLANES[2])
         panel.set(title=method, ylabel=panel.get_ylabel() if panel is panels[0] else "")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=6, frameon=False)
     return figure
 
 
-def _draw(panel: Panel, result: Result, sample: Sample, colours: Mapping[str, str], view: tuple[int, int]) -> None:
-    sets = {role: np.array([own[f"{d}_mm"] for d in Direction]) for role, own in result.uncertainty_sets.items()}
+def _draw(panel: Panel, result: Result, sample: Sample, colours: Mapping[str, str], plane: tuple[int, int]) -> None:
+    sets = {
+        role: np.array([by_direction[f"{d}_mm"] for d in Direction])
+        for role, by_direction in result.uncertainty_sets.items()
+    }
     reach_mm = 1.08 * max(result.setup_error.bound_mm)
     if result.setup_error.axes == Axes.AP:
         spread = np.random.default_rng(0).uniform(0, 1, len(sample.passed))  # only so that the marks do not overlap
         _scatter(panel, np.column_stack([sample.shifts_mm[:, 1], spread]), sample)
-        for row, (role, own_mm) in enumerate(sets.items(), start=1):
-            ends_mm = [-own_mm[Direction.ANTERIOR.value], own_mm[Direction.POSTERIOR.value]]
+        for row, (role, distances_mm) in enumerate(sets.items(), start=1):
+            ends_mm = [-distances_mm[Direction.ANTERIOR.value], distances_mm[Direction.POSTERIOR.value]]
             panel.plot(ends_mm, [-0.15 * row] * 2, marker="|", **_line(role, row - 1, colours))
         panel.set(xlim=(-reach_mm, reach_mm), xlabel=_label(1), yticks=[])
         panel.spines["left"].set_visible(False)
         return
-    _scatter(panel, sample.shifts_mm[:, view], sample)
+    _scatter(panel, sample.shifts_mm[:, plane], sample)
     turns, circle = np.linspace(0, 2 * np.pi, 181), np.zeros((181, 3))
-    circle[:, view] = np.column_stack([np.cos(turns), np.sin(turns)])
-    for number, (role, own_mm) in enumerate(sets.items()):
-        panel.plot(*stretched(circle, own_mm)[:, view].T, **_line(role, number, colours))
+    circle[:, plane] = np.column_stack([np.cos(turns), np.sin(turns)])
+    for number, (role, distances_mm) in enumerate(sets.items()):
+        panel.plot(*stretched(circle, distances_mm)[:, plane].T, **_line(role, number, colours))
     limits_mm = -reach_mm, reach_mm
-    panel.set(xlim=limits_mm, ylim=limits_mm, aspect="equal", xlabel=_label(view[0]), ylabel=_label(view[1]))
-    if view[1] == 1:
+    panel.set(xlim=limits_mm, ylim=limits_mm, aspect="equal", xlabel=_label(plane[0]), ylabel=_label(plane[1]))
+    if plane[1] == 1:
         panel.invert_yaxis()
         panel.set_ylabel("posterior \N{LEFT RIGHT ARROW} anterior (mm)")
 

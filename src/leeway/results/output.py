@@ -102,7 +102,9 @@ def _check_replaceable(out: Path, shown: Path, overwrite: bool) -> None:
     if not overwrite:
         raise InputError(f'"{shown}" holds an earlier result. Give another folder, or replace it with --overwrite.')
     ours = set((Comparison if is_comparison else Result).load(out).files)
-    ours |= {str(PurePosixPath(name).with_name(own)) for name in ours for own in (FEATURES_FILE, STABILITY_FILE)}
+    ours |= {
+        str(PurePosixPath(name).with_name(file_name)) for name in ours for file_name in (FEATURES_FILE, STABILITY_FILE)
+    }
     if foreign := [
         name for name in files_in(out) if name not in ours and Path(name).name not in _LEFT_BY_FILE_MANAGERS
     ]:

@@ -16,6 +16,7 @@ from leeway.results import schema as records
 from leeway.results.plan_result import PlanResult
 from leeway.support.about import DISCLAIMER, VERSION
 from leeway.support.arrays import Mask
+from leeway.support.notices import warning_fields
 from leeway.support.run import Run
 from leeway.uncertainty.probability import Probability
 from leeway.uncertainty.sets import WITHOUT_ERROR, NamedScenario
@@ -61,7 +62,8 @@ def result_of(
         tolerance=records.ToleranceRecord(**asdict(protocol.tolerance)),
         probability=_probability(found, samples, is_possible=not unmet),
         uncertainty_sets={
-            role: {f"{d}_mm": own[d] for d in directions_of(Axes.ALL)} for role, own in found.assessment.sets.items()
+            role: {f"{d}_mm": role_set[d] for d in directions_of(Axes.ALL)}
+            for role, role_set in found.assessment.sets.items()
         },
         margins_mm={str(side): mm for side, mm in planned.margins_mm.items()} or None,
         goals=_goal_summaries(found, nominal, [sample for sample, _ in samples], is_possible=not unmet),
@@ -75,14 +77,17 @@ def result_of(
             records.StepRecord(
                 iteration=step.iteration,
                 stage=step.stage.rpartition(". ")[2],
-                distances_mm={r: {d: round(mm, 2) for d, mm in own.items()} for r, own in step.distances_mm.items()},
+                distances_mm={
+                    r: {d: round(mm, 2) for d, mm in by_direction.items()}
+                    for r, by_direction in step.distances_mm.items()
+                },
             )
             for step in run.steps[::_STEPS_PER_RECORD]
             if step.distances_mm
         ],
         solves=[records.SolveRecord(**asdict(solve)) for solve in planned.solves],
         inputs=inputs,
-        warnings=list(dict.fromkeys(run.warnings)),
+        **warning_fields(run.warnings),
         timing_s=run.timing_s,
         files=[],
     )
@@ -92,7 +97,7 @@ def _probability(
     found: PlanResult, samples: Sequence[tuple[Sample, Check]], is_possible: bool
 ) -> records.ProbabilityRecord:
     """A plan that misses a goal without error is given no chance."""
-    distances_mm = np.array([own.distances_mm for own in found.assessment.sets.values()])
+    distances_mm = np.array([role_set.distances_mm for role_set in found.assessment.sets.values()])
     passed = np.array([sample.passed for sample, _ in samples]) & is_possible
     robust_check, *other_check = (_check_record(check) for _, check in samples)
     return records.ProbabilityRecord(

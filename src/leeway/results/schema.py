@@ -168,6 +168,7 @@ class DoseSummary(Record):
     machine: str
     max_gy: float
     warnings: list[str]
+    warning_kinds: list[str] = []
 
 
 class Result(Record):
@@ -199,6 +200,7 @@ class Result(Record):
     solves: list[SolveRecord] = []
     inputs: InputRecord
     warnings: list[str]
+    warning_kinds: list[str] = []
     timing_s: dict[str, float]
     files: list[str]
 
@@ -236,6 +238,7 @@ class Comparison(Record):
     uncertainty_sets: dict[str, dict[str, float]]
     methods: dict[str, MethodRecord]
     warnings: list[str]
+    warning_kinds: list[str] = []
     timing_s: dict[str, float]
     files: list[str]
 

@@ -86,7 +86,9 @@ def millimetres(distance_mm: float) -> str:
 
 def title(result: Result) -> str:
     if result.method is None:
-        return f'The {result.modality} plan "{result.inputs.plan_label}", judged by the protocol {result.protocol}'
+        return (
+            f'The {result.modality} plan "{result.inputs.plan_label}", evaluated against the protocol {result.protocol}'
+        )
     baseline = f" by the {result.method} baseline" if result.method != Method.OPTIMIZED else ""
     return f"{result.modality.capitalize()} plan{baseline} for the protocol {result.protocol}"
 
@@ -103,11 +105,17 @@ def answer(result: Result) -> list[str]:
 
 
 def price_in_words(goal: GoalSummary) -> str:
-    return (
-        f"+{100 * goal.price:.1f}% per {'percent of volume' if goal.unit == '%' else goal.unit}"
-        if goal.binds and goal.price
-        else ""
-    )
+    """The report's cell: the gain in claimed probability, and the relaxation that gives it."""
+    return f"{_points(goal)} for {_relaxation(goal)}" if goal.binds and goal.price else ""
+
+
+def _relaxation(goal: GoalSummary) -> str:
+    return f"1 {goal.unit} {'more' if parse_goal(goal.goal).is_upper else 'less'}"
+
+
+def _points(goal: GoalSummary) -> str:
+    points = round(100 * (goal.price or 0), 1)
+    return f"{points:g} point{'s' * (points != 1)}"
 
 
 def goal_value(goal: GoalRecord) -> str:
@@ -121,7 +129,7 @@ def errors_in_words(result: Result) -> str:
 def worst_written(result: Result, summary: GoalSummary) -> GoalRecord:
     """A goal's worst value in any scenario whose dose is written."""
     values = [scenario.goals[result.goals.index(summary)] for scenario in result.scenarios]
-    return (max if "<=" in summary.goal else min)(values, key=lambda goal: goal.value)
+    return (max if parse_goal(summary.goal).is_upper else min)(values, key=lambda goal: goal.value)
 
 
 def solver_in_words(result: Result) -> str:
@@ -212,7 +220,7 @@ def _probability_in_words(result: Result) -> str:
         f"The goals of {_listed(list(result.uncertainty_sets))} held at {percent(found.sampled)} of {found.samples} "
         f"random {errors_in_words(result)}{ranges} "
         f"(95% interval {percent(found.interval[0])} to {percent(found.interval[1])}). "
-        f"Each has an uncertainty set, the shifts that its goals are promised for. {percent(found.claimed)} of the "
+        f"Each has an uncertainty set, the shifts that its goals must hold for. {percent(found.claimed)} of the "
         "errors lie in all of them."
     )
     if found.claimed > found.interval[1]:
@@ -226,7 +234,7 @@ def _every_goal_in_words(result: Result) -> str:
     found = result.probability
     if found.every_goal is None or not has_other_goals(result):
         return ""
-    others = sorted((goal for goal in result.goals if not result.rois[goal.role].robust), key=lambda own: own.sampled)
+    others = sorted((goal for goal in result.goals if not result.rois[goal.role].robust), key=lambda goal: goal.sampled)
     failing = [
         f"{goal.role} {goal.goal} held at {percent(goal.sampled)}, with {goal_value(worst_written(result, goal))} "
         "in the worst written scenario"
@@ -237,7 +245,7 @@ def _every_goal_in_words(result: Result) -> str:
         return "The other goals are only required without error, but held at every one of those errors."
     return (
         f"Every goal together held at {percent(found.every_goal)}, since the other goals are only required without "
-        f"error: {'; '.join(failing)}. To have a role's goals promised too, make it robust."
+        f"error: {'; '.join(failing)}. To require a role's goals under errors too, make it robust."
     )
 
 
@@ -245,8 +253,11 @@ def _prices_in_words(result: Result) -> str:
     binding = sorted(
         (goal for goal in result.goals if (goal.price or 0) >= _PRICE_WORTH_NAMING), key=lambda goal: -(goal.price or 0)
     )
-    listed = "; ".join(f"{goal.role} {goal.goal}, {price_in_words(goal)}" for goal in binding)
-    return f"Relaxing a goal would grow the sets' share by about: {listed}." if binding else ""
+    return " ".join(
+        f"Allowing {_relaxation(goal)} on {goal.role} {parse_goal(goal.goal).metric} raises "
+        f"{'it' if index else 'the claimed probability'} by about {_points(goal)}."
+        for index, goal in enumerate(binding)
+    )
 
 
 def engine_in_words(result: Result) -> str:

@@ -66,7 +66,9 @@ def result_message(result: Result) -> result_pb2.Result:
             samples=found.samples,
             engine=engine_in_words(result),
         ),
-        uncertainty_sets={role: result_pb2.UncertaintySet(**own) for role, own in result.uncertainty_sets.items()},
+        uncertainty_sets={
+            role: result_pb2.UncertaintySet(**distances_mm) for role, distances_mm in result.uncertainty_sets.items()
+        },
         unmet_goals=map(_goal_value, result.unmet_goals),
         broken_promises=map(_broken_promise, result.broken_promises),
         scenarios=[
@@ -82,6 +84,7 @@ def result_message(result: Result) -> result_pb2.Result:
         ],
         rois={role: roi.name for role, roi in result.rois.items()},
         warnings=result.warnings,
+        warning_kinds=result.warning_kinds,
         summary=" ".join(answer(result)),
         method=to_message(Method(result.method) if result.method else None),
         goals=[
@@ -113,7 +116,12 @@ def comparison_message(comparison: Comparison) -> result_pb2.Comparison:
         )
         for name, found in comparison.methods.items()
     ]
-    return result_pb2.Comparison(methods=methods, goals_counted=comparison.goals_counted, warnings=comparison.warnings)
+    return result_pb2.Comparison(
+        methods=methods,
+        goals_counted=comparison.goals_counted,
+        warnings=comparison.warnings,
+        warning_kinds=comparison.warning_kinds,
+    )
 
 
 def _progress(progress: Progress) -> job_pb2.Progress:
@@ -122,10 +130,11 @@ def _progress(progress: Progress) -> job_pb2.Progress:
         fraction_done=progress.fraction_done,
         iteration=progress.iteration,
         uncertainty_sets={
-            role: result_pb2.UncertaintySet(**{f"{direction}_mm": mm for direction, mm in own.items()})
-            for role, own in progress.distances_mm.items()
+            role: result_pb2.UncertaintySet(**{f"{direction}_mm": mm for direction, mm in distances_mm.items()})
+            for role, distances_mm in progress.distances_mm.items()
         },
         probability=progress.probability,
+        input_checked=progress.input_checked,
     )
 
 

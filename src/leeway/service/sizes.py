@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 from leeway.support.network import MESSAGE_BYTES
+from leeway.support.notices import Notice, WarningKind
 from leeway.v1.job_pb2 import Job
 
 _FRAMING_BYTES = 5  # an item's tag and length
-_LEFT_OUT = "More warnings are in the job's files."
+_LEFT_OUT = Notice(WarningKind.WARNINGS_TRUNCATED, "More warnings are in the job's files.")
 
 
 def fitting_jobs(jobs: Iterable[Job]) -> list[Job]:
@@ -23,8 +24,12 @@ def shorten_warnings(job: Job) -> None:
     """Warnings quote names from the case, so they are the part of a result that grows with it."""
     if (excess := job.ByteSize() - MESSAGE_BYTES) <= 0:
         return
-    for warnings in (job.result.warnings, job.dose_result.warnings, job.comparison.warnings):
+    for outcome in (job.result, job.dose_result, job.comparison):
+        warnings, kinds = outcome.warnings, outcome.warning_kinds
+        has_kinds = bool(kinds)  # results of earlier versions have none
         if warnings:
             while warnings and excess > 0:
-                excess -= len(warnings.pop().encode())
+                excess -= len(warnings.pop().encode()) + (len(kinds.pop()) if has_kinds else 0)
             warnings.append(_LEFT_OUT)
+            if has_kinds:
+                kinds.append(_LEFT_OUT.kind)

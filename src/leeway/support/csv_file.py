@@ -11,6 +11,7 @@ import numpy as np
 
 from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.numerals import decimal_marks, is_grouped, readings
 from leeway.support.text import plain_text
 
@@ -27,7 +28,7 @@ class CsvTable:
     headings: list[str]
     rows: list[_Row]
     delimiter: str
-    assumptions: list[str]
+    assumptions: list[Notice]
     _read: set[str] = field(default_factory=set)
 
     def texts(self, heading: str) -> list[str]:
@@ -64,13 +65,14 @@ class CsvTable:
             values.append(found[mark])
         return np.array(values)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """To be asked once the columns have been read."""
         unread = [
             h or "(no heading)" for i, h in enumerate(self.headings) if h not in self._read and any(self._column(i))
         ]
         listed = ", ".join(unread[:_MOST_NAMED])
-        return [*self.assumptions, *[f'These columns of "{self.name}" were not used: {listed}.'] * bool(unread)]
+        unused = Notice(WarningKind.BEAM_DATA, f'These columns of "{self.name}" were not used: {listed}.')
+        return [*self.assumptions, *[unused] * bool(unread)]
 
     def _column(self, index: int) -> list[str]:
         return [cells[index].strip() if index < len(cells) else "" for _, cells in self.rows]
@@ -86,16 +88,19 @@ class CsvTable:
         """For a cell such as 1,234: by its column, or else by the table, or else by the delimiter."""
         written, in_column = "," if "," in cell else ".", decimal_marks(column)
         marks = in_column or self._marks or {",": {"."} & {written}, ";": {","} & {written}}.get(self.delimiter, set())
-        ambiguous = (own for own in column if len(set(readings(own).values())) > 1)
-        if len(marks) != 1 or any(written not in own for own in ambiguous):
+        ambiguous = (entry for entry in column if len(set(readings(entry).values())) > 1)
+        if len(marks) != 1 or any(written not in entry for entry in ambiguous):
             return None
         (mark,) = marks
         if mark != written and not any(map(is_grouped, column)):
             if in_column and self.delimiter != written:  # among fractions, it may as well be a slip of the finger
                 return None
             self.assumptions.append(
-                f'In "{self.name}", "{cell}" under {heading} is read as {readings(cell)[mark]:g}, '
-                f'since the table\'s decimal mark is "{mark}".'
+                Notice(
+                    WarningKind.BEAM_DATA,
+                    f'In "{self.name}", "{cell}" under {heading} is read as {readings(cell)[mark]:g}, '
+                    f'since the table\'s decimal mark is "{mark}".',
+                )
             )
         return mark
 
@@ -130,11 +135,13 @@ def read_csv(path: Path) -> CsvTable:
         if line > rows[first - 1][0] and any(map(_is_value, [start.lstrip("#"), *more]))
     ]
     left_out = f'These rows of "{path.name}" start with #, and are left out: line {", ".join(disabled[:_MOST_NAMED])}.'
-    return CsvTable(path.name, headings, rows[first:], delimiter, [left_out] * bool(disabled))
+    return CsvTable(
+        path.name, headings, rows[first:], delimiter, [Notice(WarningKind.BEAM_DATA, left_out)] * bool(disabled)
+    )
 
 
 def _rows(path: Path) -> tuple[list[_Row], str]:
-    """Those that are not blank, and the delimiter. Each line is a row, so a stray quote cannot swallow the next."""
+    """Those that are not blank, and the delimiter. Each line is a row, so an unclosed quote ends with its line."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)

@@ -30,7 +30,7 @@ def readings(cell: str) -> dict[str, float]:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """Those that some cell proves."""
-    return {mark for own in map(readings, cells) if len(own) == 1 for mark in own}
+    return {mark for by_mark in map(readings, cells) if len(by_mark) == 1 for mark in by_mark}
 
 
 def is_grouped(cell: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from leeway.support.notices import Notice
 from leeway.support.progress import Progress, Watcher
 
 
@@ -27,7 +28,7 @@ class Run:
     """
 
     def __init__(self, watcher: Watcher | None) -> None:
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
         self.steps: list[Progress] = []
         self._watcher, self._started = watcher, time.perf_counter()
         self._seconds: dict[str, float] = {}
@@ -68,9 +69,13 @@ class Run:
         if self._watcher is not None:
             self._watcher(self._progress)
 
+    def mark_input_checked(self) -> None:
+        self._progress = replace(self._progress, input_checked=True)
+
     def iterate(
         self, share_of_stage: float, distances_mm: Mapping[str, Mapping[str, float]], probability: float | None
     ) -> None:
+        self.mark_input_checked()
         iteration = self._progress.iteration + 1
         self._progress = replace(
             self._progress, iteration=iteration, distances_mm=distances_mm, probability=probability

@@ -18,7 +18,7 @@ from leeway.support.kernels import inline_kernel, kernel
 from leeway.uncertainty.sets import octant_of
 
 SMOOTHING_MM = 0.1
-_OWN_PROBABILITY_WEIGHT = 0.03
+_SINGLE_SET_WEIGHT = 0.03
 _TINY_MM = 1e-6
 
 
@@ -58,20 +58,20 @@ def _mass_inside(rays: _Rays, half_axes_mm: Floats, smoothing_mm: float) -> tupl
     terms, radii, shares = np.empty((sets, 3)), np.empty(sets), np.empty(sets)
     for ray, weight in enumerate(rays.weights):
         step_mm, octant = rays.steps_mm[ray], rays.octants[ray]
-        for own in range(sets):
+        for row in range(sets):
             for axis in range(3):
-                terms[own, axis] = (step_mm[axis] / half_axes_mm[own, octant[axis]]) ** 2
-            radii[own] = 1 / sqrt(terms[own, 0] + terms[own, 1] + terms[own, 2])
+                terms[row, axis] = (step_mm[axis] / half_axes_mm[row, octant[axis]]) ** 2
+            radii[row] = 1 / sqrt(terms[row, 0] + terms[row, 1] + terms[row, 2])
         width, smallest = smoothing_mm / sqrt(step_mm[0] ** 2 + step_mm[1] ** 2 + step_mm[2] ** 2), radii.min()
-        for own in range(sets):
-            shares[own] = exp((smallest - radii[own]) / width)
+        for row in range(sets):
+            shares[row] = exp((smallest - radii[row]) / width)
         # Dividing by the number of sets keeps the rounded minimum positive, and exact where they coincide.
         inside, density = _chi(smallest - width * log(shares.mean()), rays.is_spatial)
-        total, pull = total + weight * inside, weight * density / shares.sum()
-        for own in range(sets):
+        total, by_radius = total + weight * inside, weight * density / shares.sum()
+        for row in range(sets):
             for axis in range(3):
-                slope = radii[own] ** 3 * terms[own, axis] / half_axes_mm[own, octant[axis]]
-                gradient[own, octant[axis]] += pull * shares[own] * slope
+                slope = radii[row] ** 3 * terms[row, axis] / half_axes_mm[row, octant[axis]]
+                gradient[row, octant[axis]] += by_radius * shares[row] * slope
     return total, gradient
 
 
@@ -83,14 +83,14 @@ def _chi(radius: float, is_spatial: bool) -> tuple[float, float]:
 
 
 def improbability(probability: Probability) -> Callable[[Floats], tuple[float, Floats]]:
-    """-100 log of (A1)'s objective. The logarithm has the same maximum, and keeps pulling when the sets are small."""
+    """-100 log of (A1)'s objective. The logarithm has the same maximum, and keeps its slope when the sets are small."""
 
     def with_gradient(distances_mm: Floats) -> tuple[float, Floats]:
         total, gradient = probability.with_gradient(distances_mm, SMOOTHING_MM)
-        for row, own_mm in enumerate(distances_mm):
-            own, own_gradient = probability.with_gradient(own_mm[None], SMOOTHING_MM)
-            total += _OWN_PROBABILITY_WEIGHT * own
-            gradient[row] += _OWN_PROBABILITY_WEIGHT * own_gradient[0]
+        for row, set_mm in enumerate(distances_mm):
+            single, single_gradient = probability.with_gradient(set_mm[None], SMOOTHING_MM)
+            total += _SINGLE_SET_WEIGHT * single
+            gradient[row] += _SINGLE_SET_WEIGHT * single_gradient[0]
         total += 1e-3
         return -100 * float(np.log(total)), -100 * gradient / total
 

@@ -572,6 +572,7 @@ class Progress(_message.Message):
     ITERATION_FIELD_NUMBER: _builtins.int
     UNCERTAINTY_SETS_FIELD_NUMBER: _builtins.int
     PROBABILITY_FIELD_NUMBER: _builtins.int
+    INPUT_CHECKED_FIELD_NUMBER: _builtins.int
     stage: _builtins.str
     """What it is doing, in words for a user. The words may change between versions."""
     fraction_done: _builtins.float
@@ -580,6 +581,8 @@ class Progress(_message.Message):
     """The optimizer's steps so far."""
     probability: _builtins.float
     """The probability of the current sets. The goals may not hold in them yet."""
+    input_checked: _builtins.bool
+    """Whether the input has been read and has passed its checks."""
     @_builtins.property
     def uncertainty_sets(self) -> _containers.MessageMap[_builtins.str, _result_pb2.UncertaintySet]:
         """The current sets, by role. Empty until the optimizer starts."""
@@ -592,10 +595,11 @@ class Progress(_message.Message):
         iteration: _builtins.int = ...,
         uncertainty_sets: _abc.Mapping[_builtins.str, _result_pb2.UncertaintySet] | None = ...,
         probability: _builtins.float | None = ...,
+        input_checked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "probability", b"probability"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "fraction_done", b"fraction_done", "iteration", b"iteration", "probability", b"probability", "stage", b"stage", "uncertainty_sets", b"uncertainty_sets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "fraction_done", b"fraction_done", "input_checked", b"input_checked", "iteration", b"iteration", "probability", b"probability", "stage", b"stage", "uncertainty_sets", b"uncertainty_sets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__probability: _TypeAlias = _typing.Literal["probability"]  # noqa: Y015
     _WhichOneofArgType__probability: _TypeAlias = _typing.Literal["_probability", b"_probability"]  # noqa: Y015

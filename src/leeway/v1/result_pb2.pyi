@@ -85,6 +85,7 @@ class Result(_message.Message):
     MIN_MAX_FILES_FIELD_NUMBER: _builtins.int
     BROKEN_PROMISES_FIELD_NUMBER: _builtins.int
     SOLVES_FIELD_NUMBER: _builtins.int
+    WARNING_KINDS_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """The plan's modality."""
     machine: _builtins.str
@@ -141,6 +142,10 @@ class Result(_message.Message):
     def solves(self) -> _containers.RepeatedCompositeFieldContainer[Global___Solve]:
         """The method's solves in order. The last one made the plan. Empty for a plan that was only evaluated."""
 
+    @_builtins.property
+    def warning_kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The kind of each warning, in the same order, as docs/results.md lists them. Empty for jobs of earlier versions."""
+
     def __init__(
         self,
         *,
@@ -161,10 +166,11 @@ class Result(_message.Message):
         min_max_files: _abc.Iterable[_builtins.str] | None = ...,
         broken_promises: _abc.Iterable[Global___BrokenPromise] | None = ...,
         solves: _abc.Iterable[Global___Solve] | None = ...,
+        warning_kinds: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["probability", b"probability", "setup_error", b"setup_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["broken_promises", b"broken_promises", "fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "solves", b"solves", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["broken_promises", b"broken_promises", "fractions", b"fractions", "goals", b"goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "probability", b"probability", "protocol", b"protocol", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "solves", b"solves", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -457,7 +463,7 @@ class GoalValue(_message.Message):
     met: _builtins.bool
     """Whether that is within the tolerance."""
     required: _builtins.bool
-    """Whether this goal must hold in this scenario. That is decided before the dose is judged, so check `met` too."""
+    """Whether this goal must hold in this scenario. That is decided before the dose is evaluated, so check `met` too."""
     @_builtins.property
     def goal(self) -> _protocol_pb2.Goal:
         """The goal."""
@@ -490,6 +496,7 @@ class DoseResult(_message.Message):
     MACHINE_FIELD_NUMBER: _builtins.int
     MAX_GY_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    WARNING_KINDS_FIELD_NUMBER: _builtins.int
     dose_file: _builtins.str
     """The ResultFile with the RTDOSE."""
     machine: _builtins.str
@@ -500,6 +507,10 @@ class DoseResult(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Repairs and assumptions. Show them to the user."""
 
+    @_builtins.property
+    def warning_kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The kind of each warning, in the same order, as docs/results.md lists them. Empty for jobs of earlier versions."""
+
     def __init__(
         self,
         *,
@@ -507,10 +518,11 @@ class DoseResult(_message.Message):
         machine: _builtins.str = ...,
         max_gy: _builtins.float = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        warning_kinds: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dose_file", b"dose_file", "machine", b"machine", "max_gy", b"max_gy", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dose_file", b"dose_file", "machine", b"machine", "max_gy", b"max_gy", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -525,6 +537,7 @@ class Comparison(_message.Message):
     METHODS_FIELD_NUMBER: _builtins.int
     GOALS_COUNTED_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    WARNING_KINDS_FIELD_NUMBER: _builtins.int
     goals_counted: _builtins.int
     """The most that `goals_met` can be."""
     @_builtins.property
@@ -535,16 +548,21 @@ class Comparison(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Repairs and assumptions. Show them to the user."""
 
+    @_builtins.property
+    def warning_kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The kind of each warning, in the same order, as docs/results.md lists them. Empty for jobs of earlier versions."""
+
     def __init__(
         self,
         *,
         methods: _abc.Iterable[Global___MethodResult] | None = ...,
         goals_counted: _builtins.int = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        warning_kinds: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["goals_counted", b"goals_counted", "methods", b"methods", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["goals_counted", b"goals_counted", "methods", b"methods", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

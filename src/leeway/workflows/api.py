@@ -155,7 +155,10 @@ def compute_dose(
     density_overrides: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Write the RTDOSE of the case's RTPLAN, or of the file `plan`. Returns `machine`, `max_gy` and `warnings`."""
+    """Write the RTDOSE of the case's RTPLAN, or of the file `plan`.
+
+    Returns `machine`, `max_gy`, `warnings` and `warning_kinds`.
+    """
     from leeway.machines.file import load_machine
     from leeway.results.output import output_file
     from leeway.support.run import Run
@@ -185,7 +188,7 @@ def dvh(structures: AnyPath, dose: AnyPath, *, metrics: Sequence[str] = DEFAULT_
 
 
 def features(out: AnyPath, *, bin_gy: float = DEFAULT_BIN_GY) -> dict[str, Any]:
-    """Write the dose features of the result in `out` into it. Returns the `files` and any `warnings`."""
+    """Write the dose features of the result in `out` into it. Returns `files`, `warnings` and `warning_kinds`."""
     from leeway.workflows.features import write_features
 
     return write_features(Path(out), bin_gy)

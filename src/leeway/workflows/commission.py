@@ -19,6 +19,7 @@ from leeway.report.comparisons import draw_comparisons
 from leeway.results.output import output_file
 from leeway.support.csv_file import read_csv
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.threads import one_blas_thread
 
 _FEWEST_PROTONS = 4e6  # in a spot that a monitor chamber can still meter
@@ -50,13 +51,15 @@ def make_photon_machine(
     gy_per_mu: float,
     leaf_transmission: float,
     leaf_offset_mm: float,
-    notes: list[str],
+    notes: list[Notice],
 ) -> list[CurveComparison]:
     def fit() -> tuple[Machine, list[CurveComparison], str]:
         data = read_photon_data(folder)
         notes.extend(data.warnings)
         if data.ignored:
-            notes.append(f"Tables with other headings were not used: {', '.join(data.ignored)}.")
+            notes.append(
+                Notice(WarningKind.BEAM_DATA, f"Tables with other headings were not used: {', '.join(data.ignored)}.")
+            )
         collimators = Collimators(
             leaf_edges_mm=tuple(_LEAF_EDGES_MM.tolist()),
             max_half_field_mm=200,
@@ -68,11 +71,19 @@ def make_photon_machine(
             source_to_jaws_mm=(400, 320),
         )
         notes.append(
-            "The spectrum, scatter, source, head and off-axis profile were fitted to the scans marked fitted, so only "
-            "those marked checked test the model. The output factors are matched exactly; each inner one is checked "
-            "against the model without it. --gy-per-mu and the leaf options are taken as given."
+            Notice(
+                WarningKind.BEAM_MODEL,
+                "The spectrum, scatter, source, head and off-axis profile were fitted to the scans marked fitted, so "
+                "only those marked checked test the model. The output factors are matched exactly; each inner one is "
+                "checked against the model without it. --gy-per-mu and the leaf options are taken as given.",
+            )
         )
-        notes.append("The leaf widths and limits under [collimators] are typical ones, not fitted. Edit them to fit.")
+        notes.append(
+            Notice(
+                WarningKind.BEAM_MODEL,
+                "The leaf widths and limits under [collimators] are typical ones, not fitted. Edit them to fit.",
+            )
+        )
         return *commission_photon(data, Linac(target.machine_name, energy_mv, gy_per_mu, collimators)), ", ".join(
             data.used
         )
@@ -81,7 +92,7 @@ def make_photon_machine(
 
 
 def make_proton_machine(
-    table: Path, target: Target, upstream_mm: float | None, notes: list[str]
+    table: Path, target: Target, upstream_mm: float | None, notes: list[Notice]
 ) -> list[CurveComparison]:
     def fit() -> tuple[Machine, list[CurveComparison], str]:
         path = table / "source.csv" if table.is_dir() else table
@@ -93,11 +104,17 @@ def make_proton_machine(
         settings["min_spot_mu"] = float(f"{_FEWEST_PROTONS / np.median(source.protons_per_mu):.1g}")
         machine = ProtonMachine.model_validate({**settings, **geometry, "source": source, **proton.IN_WATER})
         notes.append(
-            "Nothing was fitted, and no dose was checked. Each inner energy is only checked against the other rows, "
-            "which takes three. Compare the plot's ranges and spot sizes with your measurements."
+            Notice(
+                WarningKind.BEAM_MODEL,
+                "Nothing was fitted, and no dose was checked. Each inner energy is only checked against the other "
+                "rows, which takes three. Compare the plot's ranges and spot sizes with your measurements.",
+            )
         )
         notes.append(
-            "sad_mm, max_half_field_mm and min_spot_mu are typical values, used for new plans. Edit them to fit."
+            Notice(
+                WarningKind.BEAM_MODEL,
+                "sad_mm, max_half_field_mm and min_spot_mu are typical values, used for new plans. Edit them to fit.",
+            )
         )
         return machine, comparisons, path.name
 
@@ -108,7 +125,7 @@ def _write(
     fit: Callable[[], tuple[Machine, list[CurveComparison], str]],
     target: Target,
     curve_headings: tuple[str, str],
-    notes: list[str],
+    notes: list[Notice],
 ) -> list[CurveComparison]:
     if target.path == target.plot_path or not 0 < len(target.machine_name) <= 16:
         raise InputError("Give -o a name that ends in .toml, and --name at most 16 characters.")
@@ -127,7 +144,7 @@ def _write(
     return comparisons
 
 
-def _ct_curve(path: Path, headings: tuple[str, str], notes: list[str]) -> CtCurve:
+def _ct_curve(path: Path, headings: tuple[str, str], notes: list[Notice]) -> CtCurve:
     table = read_csv(path)
     hu, values = table.numbers("hu"), table.numbers(headings[1] if headings[1] in table.headings else headings[0])
     order = np.argsort(hu)

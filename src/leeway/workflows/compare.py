@@ -57,6 +57,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
             uncertainty_sets=ours.uncertainty_sets,
             methods={method: _record(method, results[method], *counts[method]) for method in results},
             warnings=ours.warnings,
+            warning_kinds=ours.warning_kinds,
             timing_s={},
             files=sorted([*files_in(folder), REPORT_FILE, COMPARISON_FILE]),
         )

@@ -11,6 +11,7 @@ from leeway.model.choices import Modality
 from leeway.model.scenario import Scenario
 from leeway.results.schema import DoseSummary
 from leeway.support.errors import InputError
+from leeway.support.notices import warning_fields
 from leeway.support.run import Run, Stage
 from leeway.support.threads import one_blas_thread
 from leeway.workflows.steps.options import DoseOptions
@@ -48,9 +49,8 @@ def compute_dose(case_path: Path, file: Path, options: DoseOptions, run: Run) ->
                 options.use_ct,
                 treatment.original.sop_class,
             )
-    return DoseSummary(
-        machine=machine.name, max_gy=float(dose_gy.values.max()), warnings=list(dict.fromkeys(run.warnings))
-    )
+            run.mark_input_checked()
+    return DoseSummary(machine=machine.name, max_gy=float(dose_gy.values.max()), **warning_fields(run.warnings))
 
 
 def _description(options: DoseOptions) -> str:

@@ -13,6 +13,7 @@ from leeway.evaluate.dvh import Dvh, dvh_of
 from leeway.model.goal import Metric, Statistic
 from leeway.protocols.goal_syntax import parse_metric
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind, warning_fields
 
 FORMAT = 1
 _UNCOVERED_SHARE_NOTED = 0.001
@@ -20,7 +21,7 @@ _UNCOVERED_SHARE_NOTED = 0.001
 
 def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[str]) -> dict[str, Any]:
     metrics = {name: parse_metric(name) for name in metric_names}
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     with scan(structures_path) as with_structures, scan(dose_path) as with_dose:
         warnings += [*with_structures.warnings(), *with_dose.warnings()]
         structure_file, dose_files = _the_one(with_structures, Kind.STRUCTURES), with_dose.of_kind(Kind.DOSE)
@@ -28,8 +29,11 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
         dose_file = dose_files[0] if summed_gy else _the_one(with_dose, Kind.DOSE)
         if frame_of(dose_file) not in structure_links(structure_file).frame_uids:
             warnings.append(
-                f'"{structure_file.name}" and "{dose_file.name}" are in different frames of reference. '
-                "The values only mean something if their coordinates agree."
+                Notice(
+                    WarningKind.REFERENCE_MISMATCH,
+                    f'"{structure_file.name}" and "{dose_file.name}" are in different frames of reference. '
+                    "The values only mean something if their coordinates agree.",
+                )
             )
         slices_z_mm = ct_slices_z_mm(structure_file, with_structures)
         structures = read_structures(structure_file, slices_z_mm, warnings, frame_of(dose_file))
@@ -41,12 +45,15 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
                 raise InputError(structure.why_empty or f'The ROI "{structure.name}" has no closed contours.')
             solid = solid_of(structure)
         except InputError as reason:
-            warnings.append(str(reason))
+            warnings.append(Notice(WarningKind.CONTOURS, str(reason)))
             continue
         dvh = dvh_of(solid, dose_gy)
         if dvh.uncovered_share > _UNCOVERED_SHARE_NOTED:
             warnings.append(
-                f'{dvh.uncovered_share:.1%} of "{structure.name}" lies outside the dose grid, and counts as 0 Gy.'
+                Notice(
+                    WarningKind.ROI_OUTSIDE,
+                    f'{dvh.uncovered_share:.1%} of "{structure.name}" lies outside the dose grid, and counts as 0 Gy.',
+                )
             )
         rois.append(
             {
@@ -57,7 +64,7 @@ def dvh_metrics(structures_path: Path, dose_path: Path, metric_names: Sequence[s
             }
         )
     units = {name: metric.unit for name, metric in metrics.items()}
-    return {"format": FORMAT, "rois": rois, "units": units, "warnings": list(dict.fromkeys(warnings))}
+    return {"format": FORMAT, "rois": rois, "units": units, **warning_fields(warnings)}
 
 
 def _value(dvh: Dvh, metric: Metric) -> float | None:

@@ -24,7 +24,7 @@ _DOSE = Stage("Computing the nominal dose", "doses", (0.4, 0.7))
 
 
 def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run) -> Result:
-    """GoalEvaluator the plan, and write the same files into `folder` as planning does."""
+    """Evaluate the plan, and write the same files into `folder` as planning does."""
     with one_blas_thread():
         with run.stage(_READ):
             treatment = read_treatment(case_path, True, run.warnings, options.picks)
@@ -46,5 +46,6 @@ def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run)
             check_dose(nominal_gy, treatment, machine, patient, run.warnings)
             compare_doses(nominal_gy, treatment, machine, run.warnings)
 
+        run.mark_input_checked()
         found = assessed(planned, evaluator, protocol, machine, None, options.scenarios, run)
         return publish(found, Inputs(options, protocol, case.ct_hu, treatment.source, treatment.original), folder, run)

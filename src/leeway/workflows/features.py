@@ -14,6 +14,7 @@ from leeway.results.output import output_file
 from leeway.results.schema import COMPARISON_FILE, FEATURES_FILE, RESULT_FILE, STABILITY_FILE, Result
 from leeway.support.errors import InputError
 from leeway.support.folders import is_plain_relative
+from leeway.support.notices import Notice, WarningKind, warning_fields
 
 _FEWEST_VOXELS, _MOST_BINS = 8, 1000
 _Key = tuple[str, str, str]  # role, family, feature
@@ -53,14 +54,17 @@ def write_features(out: Path, bin_gy: float) -> dict[str, Any]:
         where |= zip(("shift_x_mm", "shift_y_mm", "shift_z_mm", "range_error_percent"), error, strict=True)
         rows += [where | _named(key, result, bin_gy) | {"value": _cell(v)} for key, v in by_error[error].items()]
     stability = [
-        _named(key, result, bin_gy) | _spread([own[key] for own in by_error.values()])
+        _named(key, result, bin_gy) | _spread([scenario_features[key] for scenario_features in by_error.values()])
         for key in next(iter(by_error.values()))
     ]
     with output_file(out / FEATURES_FILE, True) as first, output_file(out / STABILITY_FILE, True) as second:
         first.write_bytes(as_csv(rows))
         second.write_bytes(as_csv(stability))
-    warnings = [f"The role {role} has fewer than {_FEWEST_VOXELS} voxels, and is left out." for role in too_small]
-    return {"files": [FEATURES_FILE, STABILITY_FILE], "warnings": warnings}
+    warnings = [
+        Notice(WarningKind.ROI_MISSING, f"The role {role} has fewer than {_FEWEST_VOXELS} voxels, and is left out.")
+        for role in too_small
+    ]
+    return {"files": [FEATURES_FILE, STABILITY_FILE], **warning_fields(warnings)}
 
 
 def _dose(path: Path, like: Volume | None = None) -> Volume:

@@ -15,6 +15,7 @@ from leeway.dicom.read_structures import read_structures, structure_links
 from leeway.model.grid import Grid
 from leeway.model.plan import Beam, PhotonBeam, ProtonBeam
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind, warning_fields
 from leeway.support.picks import Picks
 
 FORMAT = 1
@@ -24,10 +25,10 @@ Item = TypeVar("Item")
 
 def inspect_path(path: Path) -> Json:
     """An object that cannot be read is listed under `problems`, and the others are still described."""
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     problems: list[str] = []
 
-    def each(describe: Callable[[Item, Inventory, list[str]], Json], items: Iterable[Item]) -> list[Json]:
+    def each(describe: Callable[[Item, Inventory, list[Notice]], Json], items: Iterable[Item]) -> list[Json]:
         described = []
         for item in items:
             try:
@@ -47,29 +48,31 @@ def inspect_path(path: Path) -> Json:
             "structure_sets": each(_structure_set, inventory.of_kind(Kind.STRUCTURES)),
             "plans": each(_plan, inventory.of_kind(Kind.PLAN)),
             "doses": each(_dose, inventory.of_kind(Kind.DOSE)),
-            "ignored": [{"file": name, "reason": own.reason} for name, own in inventory.ignored.items()],
-            "warnings": list(dict.fromkeys([*warnings, *inventory.warnings()])),
+            "ignored": [{"file": name, "reason": ignored.reason} for name, ignored in inventory.ignored.items()],
+            **warning_fields([*warnings, *inventory.warnings()]),
             "problems": problems,
         }
 
 
-def _series(files: list[DicomFile], _: Inventory, warnings: list[str]) -> Json:
+def _series(files: list[DicomFile], _: Inventory, warnings: list[Notice]) -> Json:
     if len(files) > 1 or len(slices := slices_in(files)) > 1:
         grid = _grid(read_ct(files, warnings).grid)
     else:
-        warnings.append(f'The CT has one slice only, "{files[0].name}", which is too few to plan on.')
+        warnings.append(
+            Notice(WarningKind.CT_SLICES, f'The CT has one slice only, "{files[0].name}", which is too few to plan on.')
+        )
         voxels, spacing_mm = slice_size(slices[0])
         grid = {"voxels": [*voxels, 1], "spacing_mm": [*spacing_mm, 0.0]}
     return {"first_file": files[0].name, "files": len(files), "patient_position": patient_position_of(files[0]), **grid}
 
 
-def _structure_set(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+def _structure_set(file: DicomFile, inventory: Inventory, warnings: list[Notice]) -> Json:
     first_ct_file = None
     if inventory.of_kind(Kind.CT):
         try:
             first_ct_file = ct_files_for(file, inventory, Picks(), warnings)[0].name
         except InputError as reason:
-            warnings.append(str(reason))
+            warnings.append(Notice(WarningKind.REFERENCE_MISMATCH, str(reason)))
     rois = [
         {"name": s.name, "type": s.kind, "volume_cc": round(volume_cc(s), 3), "slices": len(s.planes)}
         for s in read_structures(file, ct_slices_z_mm(file, inventory), warnings)
@@ -77,7 +80,7 @@ def _structure_set(file: DicomFile, inventory: Inventory, warnings: list[str]) -
     return {"file": file.name, "label": structure_links(file).label, "ct_first_file": first_ct_file, "rois": rois}
 
 
-def _plan(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+def _plan(file: DicomFile, inventory: Inventory, warnings: list[Notice]) -> Json:
     plan = read_plan(file, "HFS", warnings)
     return {
         "file": file.name,
@@ -108,7 +111,7 @@ def _beam(beam: Beam) -> Json:
     return described
 
 
-def _dose(file: DicomFile, inventory: Inventory, warnings: list[str]) -> Json:
+def _dose(file: DicomFile, inventory: Inventory, warnings: list[Notice]) -> Json:
     dose_gy, links = read_dose(file, warnings), dose_links(file)
     return {
         "file": file.name,

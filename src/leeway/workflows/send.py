@@ -10,7 +10,7 @@ from leeway.support.folders import is_plain_relative
 from leeway.support.network import TlsFiles
 
 
-def send_result(out: Path, to: str, own_title: str, tls: TlsFiles, on_stored: Callable[[Path, str], None]) -> int:
+def send_result(out: Path, to: str, calling_title: str, tls: TlsFiles, on_stored: Callable[[Path, str], None]) -> int:
     """Plans go first, since importers refuse a dose whose plan they lack. Returns the number of files."""
     destination, result = Destination.parse(to), Result.load(out)
     names = [scenario.plan_file for scenario in result.scenarios]
@@ -18,5 +18,5 @@ def send_result(out: Path, to: str, own_title: str, tls: TlsFiles, on_stored: Ca
     names += [scenario.dose_file for scenario in result.scenarios] + result.min_max_files
     if not all(map(is_plain_relative, names)):
         raise InputError(f'"{out / RESULT_FILE}" names files outside its folder. Plan the case again.')
-    send_files([out / name for name in dict.fromkeys(names)], destination, own_title, tls, on_stored)
+    send_files([out / name for name in dict.fromkeys(names)], destination, calling_title, tls, on_stored)
     return len(set(names))

@@ -51,8 +51,8 @@ def back_project(
 ) -> Floats:
     """The adjoint of `look_up`: add to `table_gradient`, and return the gradient in the shifts."""
     shifts_mm = np.array(shifts_mm, dtype=np.float32, ndmin=2, order="C")
-    pulls = np.ascontiguousarray(dose_gradient, dtype=np.float32)
-    return _back_project(tables, layouts, points, shifts_mm, pulls, table_gradient, numba.get_num_threads())
+    by_dose = np.ascontiguousarray(dose_gradient, dtype=np.float32)
+    return _back_project(tables, layouts, points, shifts_mm, by_dose, table_gradient, numba.get_num_threads())
 
 
 @parallel_kernel
@@ -122,13 +122,13 @@ def _locate(layouts: Layouts, beam: int, moved_mm: Floats, depths_mm: Floats, ce
 
 
 class _Batch(NamedTuple):
-    """Points with a gradient, a cache-full at a time: their rows and gradients, then what `_pull_block` finds."""
+    """A cache-sized batch of points: their rows and dose gradients, then the outputs of `_differentiate_block`."""
 
     rows: Ints
     weights: Floats
     cell: Ints
     places: Floats
-    pulls: Floats
+    shift_gradients: Floats
 
 
 @kernel
@@ -155,25 +155,25 @@ def _back_project(
         while row < len(dose_gradient) and count < size:
             batch.rows[count], batch.weights[count] = row, dose_gradient[row]
             count, row = count + (dose_gradient[row] != 0), row + 1
-        _locate_and_pull(tables, layouts, points, shifts_mm, batch, count)
+        _locate_and_differentiate(tables, layouts, points, shifts_mm, batch, count)
         _scatter(layouts, batch, count, table_gradient, threads)
         for n in range(count):
             for axis in range(3):
-                shift_gradient[points.scenario[batch.rows[n]], axis] += batch.pulls[axis, n]
+                shift_gradient[points.scenario[batch.rows[n]], axis] += batch.shift_gradients[axis, n]
     return shift_gradient
 
 
 @parallel_kernel
-def _locate_and_pull(
+def _locate_and_differentiate(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, count: int
 ) -> None:
     """Each point's cells, with its weight folded into the gain, and its weighted gradient in the shift."""
     for block in prange((count + _BLOCK - 1) // _BLOCK):
-        _pull_in_all_beams(tables, layouts, points, shifts_mm, batch, block * _BLOCK, count)
+        _differentiate_in_all_beams(tables, layouts, points, shifts_mm, batch, block * _BLOCK, count)
 
 
 @kernel
-def _pull_in_all_beams(
+def _differentiate_in_all_beams(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, first: int, count: int
 ) -> None:
     rows = batch.rows[first : min(first + _BLOCK, count)]
@@ -181,17 +181,17 @@ def _pull_in_all_beams(
     for n in range(len(rows)):
         for axis in range(3):
             work[axis, n] = points.positions_mm[axis, rows[n]] - shifts_mm[points.scenario[rows[n]], axis]
-            batch.pulls[axis, first + n] = 0
+            batch.shift_gradients[axis, first + n] = 0
     for beam in range(len(layouts.shapes)):
         for n in range(len(rows)):
             work[3, n] = points.depths_mm[beam, rows[n]]
-        _pull_block(tables, layouts, beam, work, batch, first)
+        _differentiate_block(tables, layouts, beam, work, batch, first)
 
 
 @kernel
-def _pull_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch: _Batch, first: int) -> None:
+def _differentiate_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch: _Batch, first: int) -> None:
     span = slice(first, first + work.shape[1])
-    weights, cell, places, pulls = batch.weights[span], batch.cell, batch.places, batch.pulls
+    weights, cell, places, shift_gradients = batch.weights[span], batch.cell, batch.places, batch.shift_gradients
     cells = Cells(
         cell[beam][span], places[beam, 0][span], places[beam, 1][span], places[beam, 2][span], places[beam, 3][span]
     )
@@ -222,7 +222,7 @@ def _pull_block(tables: Floats, layouts: Layouts, beam: int, work: Floats, batch
         by_height = (slope_u * u_mm + value) * scale_u / sad_u + (slope_w * w_mm + value) * scale_w / sad_w
         for axis in range(3):
             by_position = slope_u * scale_u * rotation[0, axis] + slope_w * scale_w * rotation[1, axis]
-            pulls[axis, first + n] -= cells.gain[n] * (by_position + by_height * rotation[2, axis])
+            shift_gradients[axis, first + n] -= cells.gain[n] * (by_position + by_height * rotation[2, axis])
 
 
 @parallel_kernel

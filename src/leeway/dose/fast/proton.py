@@ -136,7 +136,7 @@ def in_basis(sigmas_mm: Floats, basis_mm: Floats) -> Floats:
 
 
 def on_lattice(layers: Sequence[SpotLayer]) -> tuple[SpotLattice, Floats]:
-    """SpotLayer that follow no lattice are moved to the nearest node of one, which only the fast engine sees."""
+    """Spots that follow no lattice are moved to the nearest node of one, which only the fast engine sees."""
     positions_mm = np.vstack([layer.positions_mm for layer in layers])
     if max(len(np.unique(mm)) for mm in positions_mm.T) > _MOST_LATTICE_LINES:
         positions_mm = np.rint(positions_mm / _SNAP_MM) * _SNAP_MM

@@ -1,1 +1,1 @@
-"""The dose that is written and judged."""
+"""The dose that is written and evaluated."""

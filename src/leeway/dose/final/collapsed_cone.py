@@ -147,7 +147,7 @@ def _table(
     """The dose from the level `first` on. Each of two fluences releases energy by its curve over depth (depth, 2). That
     of the first is transported, and that of the second stays where it is."""
     released = np.empty((2, *thickness_mm.shape[:2], thickness_mm.shape[2] - first), dtype=np.float32)
-    fluences, curves = (np.where(own > _FAINTEST, own, 0).astype(np.float32) for own in (fluences, curves))
+    fluences, curves = (np.where(array > _FAINTEST, array, 0).astype(np.float32) for array in (fluences, curves))
     _release(thickness_mm, (softening / _DEPTH_STEP_MM).astype(np.float32), fluences, curves, released)
     return deposit(released[0], thickness_mm[..., first:], cones, released[1])
 

@@ -1,4 +1,4 @@
-"""The final dose: what is written, and what every reported goal is judged on."""
+"""The final dose: what is written, and what every reported goal is evaluated on."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing

@@ -237,7 +237,7 @@ def _spread(variances_mm2: Floats, doses: Floats, planes: Floats, at: tuple[int,
     for gaussian in range(len(_HATS)):
         if most > _HAT_BITS[gaussian, 0] and least < _HAT_BITS[gaussian, 2]:
             low, middle, high = _HATS[gaussian]
-            rise, fall, own = one / (middle - low), one / (high - middle), planes[gaussian, at[0], at[1]][at[2] :]
+            rise, fall, ray_doses = one / (middle - low), one / (high - middle), planes[gaussian, at[0], at[1]][at[2] :]
             for k in range(len(bits)):
                 share = min((variances_mm2[k] - low) * rise, (high - variances_mm2[k]) * fall)
-                own[k] += doses[k] * max(share, zero)
+                ray_doses[k] += doses[k] * max(share, zero)

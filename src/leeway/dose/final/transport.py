@@ -14,7 +14,7 @@ from leeway.support.arrays import Floats
 from leeway.support.kernels import kernel
 
 _MOST_PER_SWEEP, _CELLS_AT_ONCE = 8, 1024
-_BORDER_MM, _OPAQUE = 1e6, np.float32(300)  # the border is so thick that it swallows what flows in
+_BORDER_MM, _OPAQUE = 1e6, np.float32(300)  # the border absorbs all energy that enters it
 # Arrays are (w, u, along the beam). For a sweep along each axis: the order that puts it first.
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 
@@ -57,7 +57,7 @@ def deposit(released: Floats, thickness_mm: Floats, cones: Cones, dose: Floats |
     for order, sweeps in zip(_ORDERS, _sweeps(cones), strict=True):
         # A border lets a sweep treat each plane as one long row, which vectorizes well.
         shape = np.add(released.transpose(order).shape, (0, 2, 2))
-        source, lengths_mm, deposited = (own[: shape.prod()].reshape(shape) for own in room)
+        source, lengths_mm, deposited = (buffer[: shape.prod()].reshape(shape) for buffer in room)
         _pad(released.transpose(order), 0.0, source)
         _pad(thickness_mm.transpose(order), _BORDER_MM, lengths_mm)
         deposited[:] = 0
@@ -75,8 +75,8 @@ def _sweeps(cones: Cones) -> list[list[_Sweep]]:
     sweeps: list[list[_Sweep]] = [[], [], []]
     for axis, order in enumerate(_ORDERS):
         for is_forwards in (True, False):
-            own = np.flatnonzero((main == axis) & ((vectors[:, axis] > 0) == is_forwards))
-            for part in np.array_split(own, -(-len(own) // _MOST_PER_SWEEP)) if len(own) else ():
+            members = np.flatnonzero((main == axis) & ((vectors[:, axis] > 0) == is_forwards))
+            for part in np.array_split(members, -(-len(members) // _MOST_PER_SWEEP)) if len(members) else ():
                 along = np.abs(vectors[part, axis])
                 steps = vectors[part][:, order[1:]] / along[:, None]
                 directions = np.column_stack([steps, shares[part], 1 / (along * ranges_mm[part])])

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from leeway.anatomy.density import Calibration
+from leeway.anatomy.density import CtCalibration
 from leeway.anatomy.entrance import check_entrances
 from leeway.anatomy.patient import prepare_patient
 from leeway.delivery.beam_setup import aim_points_mm, arrange_beams
@@ -15,6 +15,7 @@ from leeway.model.choices import Modality
 from leeway.model.protocol import Protocol
 from leeway.optimize.case import PreparedCase
 from leeway.protocols.matching import match_roles
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.run import Run, Stage
 from leeway.workflows.steps.options import PlanOptions
 from leeway.workflows.steps.publish import Inputs
@@ -45,12 +46,16 @@ def prepare_case(case_path: Path, options: PlanOptions, run: Run) -> tuple[Prepa
     return PreparedCase(setup, protocol.setup_error, aim_mm, evaluator), Inputs(options, protocol, case.ct_hu, source)
 
 
-def for_modality(protocol: Protocol, modality: Modality, warnings: list[str]) -> Protocol:
+def for_modality(protocol: Protocol, modality: Modality, warnings: list[Notice]) -> Protocol:
     if modality is Modality.PROTON or not protocol.setup_error.range_percent:
         return protocol
-    warnings.append("The protocol's range uncertainty applies to protons only, and is ignored.")
+    warnings.append(
+        Notice(
+            WarningKind.PROTOCOL_OVERRIDDEN, "The protocol's range uncertainty applies to protons only, and is ignored."
+        )
+    )
     return replace(protocol, setup_error=replace(protocol.setup_error, range_percent=0.0))
 
 
-def calibration_of(machine: Machine) -> Calibration | None:
-    return None if machine.ct_curve is None else Calibration(machine.ct_curve.hu, machine.ct_curve.value)
+def calibration_of(machine: Machine) -> CtCalibration | None:
+    return None if machine.ct_curve is None else CtCalibration(machine.ct_curve.hu, machine.ct_curve.value)

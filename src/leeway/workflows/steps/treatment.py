@@ -15,6 +15,7 @@ from leeway.model.plan import Beam
 from leeway.model.protocol import BODY, Protocol, Role
 from leeway.protocols.matching import match_roles
 from leeway.support.errors import InputError
+from leeway.support.notices import Notice, WarningKind
 from leeway.workflows.steps.prepare import calibration_of
 
 _BODY_ONLY = Protocol("dose", (Role(BODY, ()),), 1)
@@ -23,12 +24,17 @@ _LEAST_AGREEMENT = 0.9
 _HIGH_DOSE_SHARE = 0.8
 
 
-def machine_for(treatment: Treatment, chosen: Machine | None, warnings: list[str]) -> Machine:
+def machine_for(treatment: Treatment, chosen: Machine | None, warnings: list[Notice]) -> Machine:
     """Also refuses, before any long work, a plan that the machine cannot deliver."""
     machine = chosen or load_machine(DEFAULT_MACHINE[treatment.plan.modality])
     delivered(treatment.plan, machine)
     for name in sorted({beam.machine_name for beam in treatment.plan.beams} - {machine.name}):
-        warnings.append(f'The plan is for the machine "{name}", but the dose is that of the beam model {machine.name}.')
+        warnings.append(
+            Notice(
+                WarningKind.BEAM_MODEL,
+                f'The plan is for the machine "{name}", but the dose is that of the beam model {machine.name}.',
+            )
+        )
     warnings += engine_of(machine).assumptions(treatment.plan)
     return machine
 
@@ -41,7 +47,7 @@ def case_of(treatment: Treatment) -> Case:
 
 
 def patient_of(
-    treatment: Treatment, machine: Machine, warnings: list[str], overrides: DensityOverrides = DensityOverrides.AUTO
+    treatment: Treatment, machine: Machine, warnings: list[Notice], overrides: DensityOverrides = DensityOverrides.AUTO
 ) -> Patient:
     matched, modality = match_roles(_BODY_ONLY, treatment.structures, {}, warnings), treatment.plan.modality
     if treatment.ct_hu is not None:
@@ -52,35 +58,49 @@ def patient_of(
         raise InputError(
             "Without a CT the structure set must have a body. Add an ROI of type EXTERNAL, or give the CT."
         )
-    warnings.append(f'No CT is used: "{matched[BODY].name}" counts as water, apart from density overrides.')
+    warnings.append(
+        Notice(
+            WarningKind.NO_CT, f'No CT is used: "{matched[BODY].name}" counts as water, apart from density overrides.'
+        )
+    )
     return water_patient(treatment.structures, matched[BODY], modality, warnings, overrides)
 
 
-def check_dose(dose_gy: Volume, treatment: Treatment, machine: Machine, patient: Patient, warnings: list[str]) -> None:
+def check_dose(
+    dose_gy: Volume, treatment: Treatment, machine: Machine, patient: Patient, warnings: list[Notice]
+) -> None:
     """The beams must reach the patient, and through tissue that the CT shows."""
     if dose_gy.values.max() < 1e-6:
         raise InputError("The beams miss the body. Check that the plan belongs to this structure set, and any --shift.")
     parts = delivered(treatment.plan, machine)
     if dose_gy.values.max() < engine_of(machine).scatter_gy(parts):
         warnings.append(
-            f"The dose is at most {dose_gy.values.max():.2g} Gy, as if only scatter reached the body. "
-            "Check that the plan belongs to this structure set, and any --shift."
+            Notice(
+                WarningKind.BEAMS_MISS,
+                f"The dose is at most {dose_gy.values.max():.2g} Gy, as if only scatter reached the body. "
+                "Check that the plan belongs to this structure set, and any --shift.",
+            )
         )
     if treatment.ct_hu is not None:
         k, j, i = np.nonzero(dose_gy.values >= _HIGH_DOSE_SHARE * dose_gy.values.max())
         aim_mm = np.column_stack([dose_gy.grid.x_mm[i], dose_gy.grid.y_mm[j], dose_gy.grid.z_mm[k]])
         geometries = dict.fromkeys(part.geometry for part in parts)
-        beams = [Beam(name=f"at gantry {own.gantry_deg % 360:.0f}", geometry=own) for own in geometries]
+        beams = [Beam(name=f"at gantry {geometry.gantry_deg % 360:.0f}", geometry=geometry) for geometry in geometries]
         check_entrances(beams, float(np.min(machine.sad_mm)), aim_mm, treatment.ct_hu, patient.medium, warnings)
 
 
-def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warnings: list[str]) -> None:
+def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warnings: list[Notice]) -> None:
     """Ours is weighted by the RBE, if the machine has one."""
     for name, (theirs_gy, is_physical) in treatment.doses.items():
         if is_physical:
             theirs_gy = Volume(theirs_gy.grid, theirs_gy.values * engine_of(machine).rbe)
         if theirs_gy.values.max() <= 0:
-            warnings.append(f'The case\'s own dose "{name}" is zero everywhere, so ours was not compared with it.')
+            warnings.append(
+                Notice(
+                    WarningKind.DOSE_INPUT,
+                    f'The case\'s own dose "{name}" is zero everywhere, so ours was not compared with it.',
+                )
+            )
             continue
         # Gamma looks only where its reference is high, so each dose is the reference once.
         inner_mm = theirs_gy.grid.bounds_mm + np.outer([1, -1], ours_gy.grid.spacing_mm)
@@ -91,8 +111,11 @@ def compare_doses(ours_gy: Volume, treatment: Treatment, machine: Machine, warni
         )
         if passed < _LEAST_AGREEMENT:
             warnings.append(
-                f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '
-                f"its maximum is {theirs_gy.values.max():.3g} Gy against our {ours_gy.values.max():.3g} Gy. "
-                "Check the "
-                "beam model and its dose per MU; `leeway commission` fits one to your machine."
+                Notice(
+                    WarningKind.DOSE_DISAGREES,
+                    f'The case\'s own dose "{name}" disagrees with ours: {passed:.0%} pass gamma 5 %/3 mm, and '
+                    f"its maximum is {theirs_gy.values.max():.3g} Gy against our {ours_gy.values.max():.3g} Gy. "
+                    "Check the "
+                    "beam model and its dose per MU; `leeway commission` fits one to your machine.",
+                )
             )
