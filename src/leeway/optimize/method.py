@@ -7,6 +7,7 @@ from leeway.optimize.case import Planned, PreparedCase
 from leeway.optimize.formulation import maximize_probability, minimize_healthy_dose
 from leeway.optimize.planner import Planner
 from leeway.optimize.prices import prices
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.run import Run, Stage
 from leeway.uncertainty.lattice import lattice_places
 
@@ -32,8 +33,11 @@ def optimized(case: PreparedCase, scenarios: Scenarios, run: Run) -> Planned:
 
     if ideal.meets_nominal_goals and not spared.meets_nominal_goals:
         run.warnings.append(
-            "Ideal beams met the goals in the fast dose, so the limits of delivery may be the cause: "
-            f"{geometry.ideal.limits_left_out}."
+            Notice(
+                WarningKind.DELIVERY_LIMITS,
+                "Ideal beams met the goals in the fast dose, so the limits of delivery may be the cause: "
+                f"{geometry.ideal.limits_left_out}.",
+            )
         )
     sets = lattice.sets(spared.state.iterate.distances_mm)
     planned = replace(planner.planned(spared), sets=sets, estimate=planner.calibration.estimate)

@@ -13,6 +13,7 @@ from leeway.optimize.prices import conflicting_goals
 from leeway.optimize.solver import Solution, solve
 from leeway.optimize.state import Iterate, SolverState
 from leeway.support.arrays import Floats
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.run import Run, Stage
 from leeway.uncertainty.lattice import ScenarioLattice
 from leeway.uncertainty.probability import Probability
@@ -58,7 +59,10 @@ class Planner:
         state = solution.state
         if cause := _UNFINISHED.get(solution.reason):
             self._run.warnings.append(
-                f"The solver {cause}, and ended on the best plan that final doses had checked. A better one may exist."
+                Notice(
+                    WarningKind.SOLVER_UNFINISHED,
+                    f"The solver {cause}, and ended on the best plan that final doses had checked. A better one may exist.",
+                )
             )
         assert isinstance(state.iterate.delivery, MachineDelivery)
         dose = self.calibration.calibrate(state.iterate, state.anchors)

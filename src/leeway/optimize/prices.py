@@ -13,6 +13,7 @@ from leeway.optimize.formulation import Formulation
 from leeway.optimize.lagrangian import Lagrangian
 from leeway.optimize.solver import Solution
 from leeway.optimize.subproblem import Subproblem
+from leeway.support.notices import Notice, WarningKind
 from leeway.support.text import percent
 from leeway.uncertainty.probability import Probability
 from leeway.uncertainty.sets import UncertaintySet
@@ -46,7 +47,7 @@ def prices(stage_1: Formulation, solution: Solution) -> dict[RoleGoal, float]:
 
 
 def prices_within(
-    planned: Planned, sets: Mapping[str, UncertaintySet], error: SetupError, warnings: list[str]
+    planned: Planned, sets: Mapping[str, UncertaintySet], error: SetupError, warnings: list[Notice]
 ) -> Planned:
     """Say where the verified sets are smaller than stage 1 found them, and drop prices that no longer describe them."""
     if not planned.priced_sets:
@@ -54,7 +55,8 @@ def prices_within(
     for role, found in planned.priced_sets.items():
         if lost := [side for side in Direction if found[side] - sets[role][side] > _NOTED_MM]:
             listed = ", ".join(f"{side} from {found[side]:.1f} to {sets[role][side]:.1f} mm" for side in lost)
-            warnings.append(f"The set of {role} had to shrink after stage 1 for the goals to hold: {listed}.")
+            text = f"The set of {role} had to shrink after stage 1 for the goals to hold: {listed}."
+            warnings.append(Notice(WarningKind.SET_SHRUNK, text))
     before, after = (
         Probability(error)(np.array([one.distances_mm for one in family.values()]))
         for family in (planned.priced_sets, sets)
@@ -62,8 +64,11 @@ def prices_within(
     if before - after <= _PRICES_HOLD_WITHIN:
         return planned
     warnings.append(
-        f"Stage 1 reached a probability of {percent(before)}, but the final dose bears out {percent(after)}. "
-        "The goals' prices belong to the larger sets, so none are given."
+        Notice(
+            WarningKind.PRICES_WITHHELD,
+            f"Stage 1 reached a probability of {percent(before)}, but the final dose bears out {percent(after)}. "
+            "The goals' prices belong to the larger sets, so none are given.",
+        )
     )
     return replace(planned, prices={})
 
