@@ -207,6 +207,12 @@ def test_a_new_kind_of_term_needs_nothing_but_itself():
     assert term.of_dose(dose_gy)[1] @ along == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_tiny_hot_spot_in_a_large_roi_is_watched_point_by_point():
+    roles = role("tumour", "D95% >= 30 Gy"), role("body", "D0.1cc <= 36 Gy", "D2cc <= 35 Gy", robust=False)
+    formulation = at_bounds("generic-6mv", replace(SOLVED, roles=roles))[1]
+    assert [constraint.needs_surface for constraint in formulation.constraints] == [False, True, False]
+
+
 def test_the_pool_keeps_what_has_a_multiplier_and_the_latest_that_had_one():
     pool = ScenarioPool().extended(np.array([3, 4, 5, 6]))
     for number, multipliers in enumerate(([1.0, 0, 0, 0], [0, 1.0, 0, 0], [0, 0, 1.0, 0], [0, 0, 2.0, 0])):

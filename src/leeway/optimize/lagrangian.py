@@ -66,6 +66,11 @@ class Lagrangian:
         sums = np.bincount(self._groups, self._multipliers, self.misses.size).reshape(-1, 2)
         return np.asarray(sums >= (1 - 1e-6) * self._formulation.slack_prices)
 
+    @property
+    def slack_price(self) -> float:
+        """What one more Gy would cost, in all the goals that have given way."""
+        return float((self.has_given_way @ self._formulation.slack_prices).sum())
+
     def fast_dose(self, iterate: Iterate) -> Floats:
         delivery, shifts_mm = iterate.delivery, self._formulation.lattice.shifts_mm(iterate.distances_mm)
         return look_up(delivery.tables(iterate.variables), delivery.layouts, self.points, shifts_mm)

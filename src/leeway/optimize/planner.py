@@ -61,7 +61,8 @@ class Planner:
             self._run.warnings.append(
                 Notice(
                     WarningKind.SOLVER_UNFINISHED,
-                    f"The solver {cause}, and ended on the best plan that final doses had checked. A better one may exist.",
+                    f"The solver {cause}, and ended on the best plan that final doses had checked. "
+                    "A better one may exist.",
                 )
             )
         assert isinstance(state.iterate.delivery, MachineDelivery)

@@ -7,7 +7,6 @@ import numpy as np
 
 from leeway.model.goal import RoleGoal
 from leeway.model.setup_error import Direction, SetupError
-from leeway.optimize import settings
 from leeway.optimize.case import Planned
 from leeway.optimize.formulation import Formulation
 from leeway.optimize.lagrangian import Lagrangian
@@ -18,6 +17,8 @@ from leeway.support.text import percent
 from leeway.uncertainty.probability import Probability
 from leeway.uncertainty.sets import UncertaintySet
 
+_MOST_SOLVED, _STEPS = 6, 40
+_LEAST_SOLVED = 0.003  # a lower price is lost in the scatter between solves
 _CONFLICTING_SHARE = 0.1
 _NOTED_MM = 0.4
 _PRICES_HOLD_WITHIN = 0.03  # of probability; twice the scatter between two solves
@@ -37,10 +38,10 @@ def prices(stage_1: Formulation, solution: Solution) -> dict[RoleGoal, float]:
 
     def least_merit(key: str | None) -> float:
         subproblem = Subproblem(stage_1, lagrangian.relaxed(key), state)
-        return subproblem.merit(subproblem.solve(steps=2 * settings.STEPS_PER_ROUND // 3)).total
+        return subproblem.merit(subproblem.solve(steps=_STEPS)).total
 
-    dearest = sorted(gains, key=lambda goal: -gains[goal])[: settings.PRICED_BY_SOLVING]
-    if dearest := [c for c in dearest if min(probability * gains[c], 1 - probability) > settings.LEAST_PRICE_SOLVED]:
+    dearest = sorted(gains, key=lambda goal: -gains[goal])[:_MOST_SOLVED]
+    if dearest := [c for c in dearest if min(probability * gains[c], 1 - probability) > _LEAST_SOLVED]:
         control = least_merit(None)
         gains |= {constraint: (control - least_merit(constraint.key)) / 100 for constraint in dearest}
     return {(c.role, c.goal): float(np.clip(probability * gain, 0, 1 - probability)) for c, gain in gains.items()}

@@ -5,21 +5,21 @@ STEPS_PER_ROUND = 60  # as long as the scan that follows it takes; more would ex
 MM_PER_DISTANCE_VARIABLE = 0.1  # so that a unit step in a distance changes the dose as much as one in a weight
 
 # When a solve ends
-ROUNDS_FOR_A_START = 6  # an ideal plan loses more in sequencing than further rounds would gain
+ROUNDS_FOR_A_START = 6  # for a plan that another solve goes on from, and which mends what is left
 MOST_ROUNDS = 16  # twice what a solve usually takes
 ACCEPTED_MISS = 0.85  # of a goal's tolerance; the rest is left for rounding and for other programs' DVHs
 SETTLED_GAIN = 0.5  # per round; less than the scatter between solves from nearly equal starts
-SETTLED_SLACK_SHARE = 0.03  # the cost of slack is large, so it has settled once it changes by less than this share
 
 # The augmented Lagrangian. Pairs are for goals without error, and under errors.
 FIRST_PENALTY = 1.0  # per Gy^2; low, since a soft problem lets L-BFGS-B move far
-PENALTY_GROWTH = 2.0  # after each round that leaves a goal missed; reaches the working range in four rounds
+PENALTY_GROWTH = 2.0  # after each round that leaves a goal missed; reaches the working range in three or four
 LARGEST_PENALTIES = (64.0, 16.0)  # above 16 the steps get short, which only a goal without error is worth
 SLACK_PRICES = (200.0, 50.0)  # per Gy; each well above what the next rank can gain from a Gy
 AIM_INSIDE_GY = 0.25  # where a DVH is so steep that the tolerance cannot absorb the estimate's last error
 
 # The trust region
-NOISE_GY = 0.05  # between two scans of one plan; a step that seems this much worse is not rejected
+NOISE_GY = 0.05  # between two scans of one plan; a change in the merit that this explains is no change
+FILTER_SLOPE = 10.0  # merit that a step may lose per unit of objective won; mending a miss costs about a tenth
 TRUST_FACTOR = 2.0  # by which final doses that break a goal tighten it; a surprise or a rejected step counts twice
 LEAST_TRUST = 0.001  # the steps are then smaller than the noise in the corrections
 DISTANCE_STEP = 0.2  # of the bound, per round; only scenarios near the present sets are watched
@@ -31,10 +31,6 @@ POOL_POINTS = 3000  # per minimum or maximum; a third of the points that it watc
 SCENARIOS_APART = 0.45  # in the unit ball; nearer ones say the same
 
 # Final doses
-ROUNDS_PER_CALIBRATION = 4  # a calibration costs about as much
+ROUNDS_PER_CALIBRATION = 4  # a calibration costs at least as much as these rounds
 NEW_ANCHORS, POOL_ANCHORS = 3, 9  # where the goals bind most; none is dropped, or the goals would break there again
 ANCHORS_APART_MM = 2.0  # the correction changes little within a voxel
-
-# Prices
-PRICED_BY_SOLVING = 6  # the dearest goals; each takes a round
-LEAST_PRICE_SOLVED = 0.003  # less is lost in the scatter between solves

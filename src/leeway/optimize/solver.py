@@ -148,7 +148,7 @@ def _judged(formulation: Formulation, current: _Scanned, step: _Step, trial: _Sc
 
     The step is judged with the multipliers that it was taken with, in the trial's pools and corrections. These may
     show that the current plan was no better than the trial after all. As in a filter method, a step
-    that is worse by that merit still stands if it lowers the objective; the next round mends its goals.
+    that is worse by that merit still stands if it lowers the objective enough; the next round mends its goals.
     `was_met` is the verdict of the scan before.
     """
     lagrangian = trial.lagrangian.reverted()
@@ -170,7 +170,7 @@ def _judged(formulation: Formulation, current: _Scanned, step: _Step, trial: _Sc
     )
     is_worse = bool(gain < -settings.NOISE_GY * step.predicted.penalized.multipliers.sum() - settings.SETTLED_GAIN)
     fall = _elastic_objective(current) - _elastic_objective(trial)
-    if is_worse and fall <= 0:
+    if is_worse and settings.FILTER_SLOPE * fall < -gain:
         trust = current.state.trust / settings.TRUST_FACTOR**2
         state = replace(trial.state, iterate=current.state.iterate, pools=lagrangian.pools, trust=trust, gain=np.inf)
         return replace(current, state=state, lagrangian=lagrangian, is_calibrated=False)
@@ -194,9 +194,7 @@ def _grown(penalties: tuple[float, ...], is_missed: Mask, scale: float) -> tuple
 
 
 def _stop_reason(scanned: _Scanned, is_out_of_rounds: bool) -> StopReason | None:
-    is_settled = (
-        scanned.state.gain < settings.SETTLED_GAIN + settings.SETTLED_SLACK_SHARE * scanned.merit.penalized.slack_cost
-    )
+    is_settled = scanned.state.gain < settings.SETTLED_GAIN + settings.NOISE_GY * scanned.lagrangian.slack_price
     if is_settled and _is_met(scanned):
         return (
             StopReason.CONVERGED if scanned.lagrangian.misses.max() <= settings.ACCEPTED_MISS else StopReason.INFEASIBLE
