@@ -71,7 +71,7 @@ class NominalProblem:
         """
         started, case, medium = time.perf_counter(), self.case, self.case.evaluator.patient.medium
         coverage = Coverage(case.aim_mm, medium, replace(case.error, bound_mm=NO_SHIFT))
-        beams = TECHNIQUES[case.setup.modality](case.setup, coverage, [])
+        beams = TECHNIQUES[case.setup.technique](case.setup, coverage, [])
         points = trace(medium, beams.beams, Region.of(self.grid, self.body).positions_mm)
         roles = sum(number * mask[self.body] for number, mask in enumerate(self.masks.values()))
         limits_gy, weights = np.array(list(TERMS.values()), dtype=np.float32).T

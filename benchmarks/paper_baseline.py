@@ -29,6 +29,9 @@ class WorstCasePenalties(DoseTerm):
     def __init__(self, planner, evaluator):
         lattice = planner.lattice
         self._rois = [(roi, planner.geometry.points(roi.role.name)) for roi in evaluator.patient.robust]
+        metrics = [goal.metric for roi, _ in self._rois for goal in roi.role.goals]
+        if lattice.error.range_percent or any(m.in_cc or m.statistic is Statistic.MEAN for m in metrics):
+            raise ValueError("The paper has no range errors, and no goals in cc or on a mean.")
         self.shifts_mm = lattice.shifts_of(lattice.roles[0], lattice.largest_mm)
         self._scenarios = [lattice.scenario(index, self.shifts_mm) for index in range(len(self.shifts_mm))]
         positions_mm, depths_mm = (np.hstack([traced.points[part] for _, traced in self._rois]) for part in (0, 1))

@@ -113,6 +113,7 @@ def test_a_range_error_too_large_to_hold_costs_no_nominal_goal_and_is_named(smal
     assert not leeway.Result.load(tmp_path / "out").unmet_goals
     assert leeway.Result.load(tmp_path / "out").solves[-1].stop_reason == "infeasible"
     assert "Lower range_percent" in done.stdout
+    assert "had to shrink" not in done.stdout
     assert "With the range error alone, and no shift, the plan misses these goals" in done.stdout
 
 

@@ -173,7 +173,10 @@ def test_a_saved_solve_continues_elsewhere_and_a_finished_one_stops_at_once(mach
     again = reopened(finished)
     assert (again.reason, again.rounds) == (StopReason.CONVERGED, 0)
     assert np.array_equal(again.state.iterate.variables, finished.state.iterate.variables)
-    other = at_bounds("generic-proton" if machine_name == "generic-6mv" else "generic-6mv")[0]
+    planner, narrower = at_bounds(machine_name, replace(SOLVED, roles=(SOLVED.roles[0], SOLVED.roles[2])))
+    assert solve(narrower, again.state, planner.calibration, most_rounds=1).rounds == 1
+    turned = BeamSettings(photon_gantry_deg=(120, 0, 240), proton_gantry_deg=(270, 90), max_segments=9)
+    other = at_bounds(machine_name, replace(SOLVED, beams=turned))[0]
     with pytest.raises(InputError, match="no saved solve of this case"):
         SolverState.load(tmp_path / "state.npz", other.geometry.ideal)
 

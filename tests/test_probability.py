@@ -7,6 +7,7 @@ from leeway.evaluate.sampling import wilson_interval
 from leeway.model.choices import Axes
 from leeway.model.setup_error import SetupError
 from leeway.uncertainty.probability import Probability, draw_shifts_mm
+from leeway.uncertainty.sets import UncertaintySet
 
 LOPSIDED = SetupError(Axes.ALL, (3.0, 5.0, 8.0), (6.0, 10.0, 7.0))
 SETS_MM = np.array([[6.0, 4.0, 9.0, 5.5, 7.0, 6.0], [5.0, 6.0, 4.0, 10.0, 6.5, 7.0]])
@@ -66,3 +67,12 @@ def test_the_gradient_matches_differences(error):
 def test_the_interval_is_wilsons(passes):
     expected = stats.binomtest(passes, 500).proportion_ci(method="wilson")
     assert wilson_interval(np.arange(500) < passes) == pytest.approx(tuple(expected), abs=1e-9)
+
+
+def test_few_rays_suffice_where_an_axis_is_nearly_switched_off():
+    error, distances_mm = (
+        SetupError(sigma_mm=(3, 3, 3), bound_mm=(0.1, 5, 0.1)),
+        np.array([[0.1, 0.1, 3, 2.5, 0.1, 0.1]]),
+    )
+    inside = UncertaintySet(tuple(distances_mm[0])).holds(draw_shifts_mm(error, 100_000, seed=1)).mean()
+    assert Probability(error, nodes_per_angle=6)(distances_mm) == pytest.approx(inside, abs=0.005)

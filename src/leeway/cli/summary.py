@@ -43,6 +43,8 @@ def print_summary(result: Result, out: Path) -> None:
     print_line(first, "bold" if result.probability.sampled and not result.broken_promises else "bold red")
     for sentences in others:
         print_line(sentences)
+    if result.solves:
+        print_line(wording.solver_in_words(result), "dim")
     if not result.unmet_goals:
         print_line(wording.engine_in_words(result), "dim")
     _print_end(result, out)

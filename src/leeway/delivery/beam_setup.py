@@ -20,6 +20,7 @@ from leeway.support.errors import InputError
 from leeway.support.notices import Notice, WarningKind
 
 _MOST_AIM_POINTS = 3000
+_DEFAULT_TECHNIQUE = {Modality.PHOTON: "step-and-shoot", Modality.PROTON: "spot-scanning"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class BeamSetup:
     fractions: int
     settings: BeamSettings
     prescription_gy: float
+    technique: str
 
     @property
     def modality(self) -> Modality:
@@ -105,7 +107,7 @@ def arrange_beams(
         if given and given.modality is modality:
             like = given.beams[0]
             beams = tuple(_adopted(replace(like, name=b.name, geometry=b.geometry), machine, warnings) for b in beams)
-    return BeamSetup(machine, beams, fractions, protocol.beams, protocol.prescription_gy)
+    return BeamSetup(machine, beams, fractions, protocol.beams, protocol.prescription_gy, _DEFAULT_TECHNIQUE[modality])
 
 
 def _default_isocenter_mm(patient: Patient) -> Vector:

@@ -1,4 +1,4 @@
-"""The technique that plans each modality."""
+"""The techniques that a plan can be made for, by the name in its `BeamSetup`."""
 
 from collections.abc import Callable, Mapping
 
@@ -6,10 +6,9 @@ from leeway.delivery.apertures import StepAndShoot
 from leeway.delivery.beam_setup import BeamSetup, Coverage
 from leeway.delivery.delivery import IdealDelivery
 from leeway.delivery.spots import IdealSpots
-from leeway.model.choices import Modality
 from leeway.support.notices import Notice
 
-TECHNIQUES: Mapping[Modality, Callable[[BeamSetup, Coverage, list[Notice]], IdealDelivery]] = {
-    Modality.PHOTON: StepAndShoot,
-    Modality.PROTON: IdealSpots,
+TECHNIQUES: Mapping[str, Callable[[BeamSetup, Coverage, list[Notice]], IdealDelivery]] = {
+    "step-and-shoot": StepAndShoot,
+    "spot-scanning": IdealSpots,
 }

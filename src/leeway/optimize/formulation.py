@@ -55,7 +55,8 @@ class Formulation:
     @cached_property
     def signature(self) -> str:
         terms = [*map(str, self.objective), *(constraint.key for constraint in self.constraints), str(self.worst_case)]
-        return "; ".join([*terms, str(np.round(self.distance_bounds_mm, 3).tolist())])
+        context = self.lattice.error, self.evaluator.tolerance, np.round(self.distance_bounds_mm, 3).tolist()
+        return "; ".join([*terms, self.lattice.signature, *map(str, context)])
 
 
 def maximize_probability(geometry: Geometry, evaluator: GoalEvaluator, lattice: ScenarioLattice) -> Formulation:
@@ -66,6 +67,8 @@ def maximize_probability(geometry: Geometry, evaluator: GoalEvaluator, lattice: 
                                     f_r(d(x; 0)) <= 0   for the other r
                                     0 <= alpha_r <= alpha-bar
                                     x deliverable
+
+    The paper takes s at the ends of the axes only; the lattice also covers the rest of each set.
 
     This leaves much of the dose undecided. A small share of stage 2's objective breaks the tie, at a price of 0.01 % of
     probability per Gy.

@@ -31,7 +31,7 @@ class Planner:
     def __init__(self, case: PreparedCase, places: Floats, run: Run) -> None:
         self._run, self._solves, evaluator = run, list[SolveReport](), case.evaluator
         with run.stage(_TRACE):
-            ideal = TECHNIQUES[case.setup.modality](
+            ideal = TECHNIQUES[case.setup.technique](
                 case.setup, Coverage(case.aim_mm, evaluator.patient.medium, case.error), run.warnings
             )
             self.geometry = Geometry(evaluator.patient, evaluator.region, case.setup, ideal, case.aim_mm)

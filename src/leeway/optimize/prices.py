@@ -53,6 +53,8 @@ def prices_within(
     """Say where the verified sets are smaller than stage 1 found them, and drop prices that no longer describe them."""
     if not planned.priced_sets:
         return planned
+    if not all(any(one.distances_mm) for one in sets.values()):  # a goal fails with no shift, and the result says which
+        return replace(planned, prices={})
     for role, found in planned.priced_sets.items():
         if lost := [side for side in Direction if found[side] - sets[role][side] > _NOTED_MM]:
             listed = ", ".join(f"{side} from {found[side]:.1f} to {sets[role][side]:.1f} mm" for side in lost)

@@ -109,6 +109,9 @@ def solve(
 
 def _restarted(formulation: Formulation, state: SolverState) -> SolverState:
     """The multipliers carry over. The penalties step back, so that the plan can move."""
+    if state.lattice != (lattice := formulation.lattice).signature:  # the scenarios are others, and perhaps the roles
+        iterate = replace(state.iterate, distances_mm=lattice.largest_mm)
+        state = replace(state, iterate=iterate, pools={}, anchors=(), lattice=lattice.signature)
     iterate = replace(state.iterate, distances_mm=np.clip(state.iterate.distances_mm, *formulation.distance_bounds_mm))
     least = settings.FIRST_PENALTY * formulation.penalty_scale
     penalties = tuple(max(earlier / settings.PENALTY_GROWTH**2, least) for earlier in state.penalties or (0.0, 0.0))

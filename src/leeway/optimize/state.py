@@ -1,5 +1,6 @@
 """All that the solver carries from one round to the next, as one value. Any solve can start from it."""
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
 
 FORMAT = 1
-_SCALARS = ("anchors", "rounds", "formulation", "penalties", "trust", "gain")
+_SCALARS = ("anchors", "lattice", "rounds", "formulation", "penalties", "trust", "gain")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Iterate:
 @dataclass(frozen=True, eq=False)
 class SolverState:
     """`pools` are by goal. `anchors` are the scenarios, latest first, that get a final dose besides the sets' ends.
+    Both are numbered as in the `lattice` with that signature.
 
     The last four belong to the `formulation` with that signature, and start afresh for another. `gain` is how much
     the latest round changed its objective.
@@ -37,6 +39,7 @@ class SolverState:
     iterate: Iterate
     pools: Mapping[str, ScenarioPool] = field(default_factory=dict)
     anchors: tuple[int, ...] = ()
+    lattice: str = ""
     rounds: int = 0
     formulation: str = ""
     penalties: tuple[float, ...] = ()
@@ -51,12 +54,18 @@ class SolverState:
     def save(self, path: Path) -> None:
         iterate = self.iterate
         heading = {"format": FORMAT, "goals": list(self.pools), **{name: getattr(self, name) for name in _SCALARS}}
+        heading["beams"] = _fingerprint(iterate.delivery)
         arrays = {"heading": np.array(json.dumps(heading)), "x": iterate.variables, "alpha": iterate.distances_mm}
         arrays |= {f"delivery/{name}": values for name, values in iterate.delivery.discretization.items()}
         for number, pool in enumerate(self.pools.values()):
             arrays |= {f"pool/{number}/{column.name}": getattr(pool, column.name) for column in fields(pool)}
-        with path.open("wb") as file:
-            np.savez_compressed(file, allow_pickle=False, **arrays)
+        draft = path.with_name(f".{path.name}.partial")
+        try:
+            with draft.open("wb") as file:
+                np.savez_compressed(file, allow_pickle=False, **arrays)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
     @classmethod
     def load(cls, path: Path, ideal: IdealDelivery) -> "SolverState":
@@ -68,6 +77,8 @@ class SolverState:
                     raise InputError(
                         f'"{path}" has format {heading["format"]}; this Leeway reads {FORMAT}. Upgrade it.'
                     )
+                if heading["beams"] != _fingerprint(ideal):
+                    raise ValueError
                 discretization = {name[9:]: arrays[name] for name in arrays if name.startswith("delivery/")}
                 iterate = Iterate(
                     ideal.deliverable(discretization) if discretization else ideal, arrays["x"], arrays["alpha"]
@@ -80,5 +91,10 @@ class SolverState:
                 raise ValueError
             scalars = {name: heading[name] for name in _SCALARS}
             return cls(iterate, pools, **scalars | {name: tuple(heading[name]) for name in ("anchors", "penalties")})
-        except (OSError, ValueError, LookupError, zipfile.BadZipFile):
+        except (OSError, EOFError, ValueError, LookupError, zipfile.BadZipFile):
             raise InputError(f'"{path}" is no saved solve of this case and these beams. Plan the case anew.') from None
+
+
+def _fingerprint(delivery: Delivery) -> str:
+    """Of where the beams and their tables lie, which follows from the directions and the targets."""
+    return hashlib.sha256(b"".join(np.round(array, 3).tobytes() for array in delivery.layouts)).hexdigest()

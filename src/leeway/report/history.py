@@ -1,7 +1,7 @@
 """The distances over the iterations: the paper's Figure 3."""
 
 from collections.abc import Mapping
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from matplotlib.figure import Figure
 
@@ -27,12 +27,14 @@ def draw_history(result: Result, colours: Mapping[str, str]) -> Figure:
             line.set(label=f"{role} {way}", linestyle=style, marker=_MARKERS[way], markevery=0.12, markersize=5)
         else:
             line.set(alpha=0.3, linewidth=0.8)
-    starts = [next(stage_steps) for _, stage_steps in groupby(steps, lambda step: step.stage)][1:]
-    for start in starts:
-        panel.axvline(start.iteration, color="#9aa4ae", linewidth=0.8)
-    names = ("ideal beams", "deliverable plan", "sparing the organs")
-    for start, name in zip(starts, names, strict=False):
-        panel.text(start.iteration, 1.02, name, transform=panel.get_xaxis_transform(), size=9, color="#59616b")
+    starts = [next(stage_steps).iteration for _, stage_steps in groupby(steps, lambda step: step.stage)]
+    for start in starts[1:]:
+        panel.axvline(start, color="#9aa4ae", linewidth=0.8)
+    names = ("ideal beams", "deliverable", "sparing")
+    for ends, name in zip(pairwise([*starts, iterations[-1]]), names, strict=False):
+        panel.text(
+            sum(ends) / 2, 1.02, name, transform=panel.get_xaxis_transform(), ha="center", size=9, color="#59616b"
+        )
     panel.set(xlabel="Iteration", ylabel="Isocentre shift (mm)", ylim=(0, 1.05 * max(result.setup_error.bound_mm)))
     panel.margins(x=0)
     if panel.get_legend_handles_labels()[0]:

@@ -133,11 +133,13 @@ def worst_written(result: Result, summary: GoalSummary) -> GoalRecord:
 
 
 def solver_in_words(result: Result) -> str:
-    ends = (
-        f"{s.stage}: {_STOPPED[StopReason(s.stop_reason)]} after {s.rounds} round{'s' * (s.rounds != 1)}."
-        for s in result.solves
-    )
-    return " ".join(ends)
+    """Of the last solve, which made the plan."""
+    if not result.solves:
+        return ""
+    last = result.solves[-1]
+    scope = " This baseline's constraints are only the goals without error." * (result.method == Method.FIXED)
+    rounds = f"{last.rounds} round{'s' * (last.rounds != 1)}"
+    return f"The solver {_STOPPED[StopReason(last.stop_reason)]} after {rounds}.{scope}"
 
 
 def robust_goals(result: Result) -> str:

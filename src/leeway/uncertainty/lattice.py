@@ -1,5 +1,7 @@
 """Places in the unit ball at which an uncertainty set is examined. Times the set's distances, they are shifts."""
 
+import hashlib
+
 import numpy as np
 
 from leeway.model.choices import Axes, Scenarios
@@ -22,6 +24,11 @@ class ScenarioLattice:
         self._octants = octant_of(self._all_places).ravel()
         self.places_with_range = np.column_stack([self._all_places, np.sign(self.range_errors)])
         self.largest_mm = np.tile(error.limits_mm, (len(roles), 1))
+
+    @property
+    def signature(self) -> str:
+        """Equal for lattices that number their scenarios alike."""
+        return f"{self.roles} {hashlib.sha256(self.places_with_range.tobytes()).hexdigest()[:16]}"
 
     def first_of(self, role: str) -> int:
         """Where a role's scenarios start in `shifts_mm`. A role that is not robust has only the nominal one."""

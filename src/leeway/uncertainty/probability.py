@@ -35,6 +35,10 @@ class _Rays(NamedTuple):
 class Probability:
     def __init__(self, error: SetupError, nodes_per_angle: int = 32) -> None:
         directions, weights = _sphere(nodes_per_angle) if error.axes is Axes.ALL else _line()
+        if error.axes is Axes.ALL:
+            directions, weights = _crowded(
+                directions, weights, np.clip(np.divide(error.bound_mm, error.sigma_mm), 1e-3, 2)
+            )
         self._rays = _Rays(directions * error.sigma_mm, octant_of(directions), weights, error.axes is Axes.ALL)
         self._mass = _mass_inside(self._rays, _half_axes_mm(error.limits_mm[None]), 1.0)[0]
 
@@ -109,6 +113,13 @@ def _sphere(nodes: int) -> tuple[Floats, Floats]:
     areas = (np.outer(weights, weights) * np.sin(polar)).ravel()
     directions = np.vstack([octant.reshape(-1, 3) * signs for signs in product((1, -1), repeat=3)])
     return directions, np.tile(areas / areas.sum() / 8, 8)
+
+
+def _crowded(directions: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The same rule after stretching the sphere by `reach`, so that a long thin bound gets rays along its length."""
+    stretched = directions * (reach / reach.max())
+    lengths = np.linalg.norm(stretched, axis=1)
+    return stretched / lengths[:, None], weights * np.prod(reach / reach.max()) / lengths**3
 
 
 def draw_shifts_mm(error: SetupError, count: int, seed: int) -> Floats:

@@ -22,6 +22,6 @@ class WorstCase:
         sums = np.bincount(scenarios, stiffness * over_gy**2)
         worst = max(float(np.linalg.norm(sums, _NORM)), 1e-12)
         shares = (sums / worst) ** (_NORM - 1) + _MEAN_CASE_SHARE
-        # The root has the same minimum, and is no steeper where the goals are far from holding.
+        # The root keeps the slope bounded where the goals are far from holding; near them it is the sum itself.
         root = np.sqrt(1 + float(shares @ sums))
         return 2 * self.weight * (root - 1), 2 * self.weight / root * shares[scenarios] * stiffness * over_gy
