@@ -81,9 +81,6 @@ class GoalEvaluator:
         dvhs = {role: self.dvh(role, nominal_gy) for role, roi in self.patient.rois.items() if roi.role.goals}
         return self.verdicts(dvhs)
 
-    def meets_all(self, nominal_gy: Volume) -> bool:
-        return all(verdict.is_met for verdict in self.nominal_verdicts(nominal_gy))
-
     def miss(self, goal: Goal, dvh: Dvh) -> float:
         return goal.miss(dvh.value(goal.metric), self.tolerance)
 

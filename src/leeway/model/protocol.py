@@ -41,10 +41,6 @@ class Protocol:
     beams: BeamSettings = field(default_factory=BeamSettings)
 
     @property
-    def robust_roles(self) -> tuple[Role, ...]:
-        return tuple(role for role in self.roles if role.is_robust)
-
-    @property
     def prescription_gy(self) -> float:
         """The highest dose that a goal asks for."""
         return max(goal.dose_gy for role in self.roles for goal in role.goals if not goal.is_upper)

@@ -105,16 +105,6 @@ class Lagrangian:
         other._bounds_gy = self._bounds_gy + np.concatenate(extra_gy)
         return other
 
-    def multipliers_by_scenario(self, pools: Mapping[str, ScenarioPool]) -> Floats:
-        """Summed over the goals, for each scenario of each robust role."""
-        lattice = self._formulation.lattice
-        sums = np.zeros(len(lattice.roles) * len(lattice.range_errors))
-        for local in self.constraints:
-            if local.constraint.role in lattice.roles:
-                pool = pools[local.constraint.key]
-                np.add.at(sums, lattice.first_of(local.constraint.role) + pool.scenarios, pool.multipliers)
-        return sums
-
     def _penalized(self, excess_gy: Floats, penalties: Sequence[float]) -> Penalized:
         """The least, over slacks s >= 0, of price x s plus the augmented Lagrangian of the constraints g <= s."""
         stiffness, worst_case = np.take(penalties, self._ranks) * self._stiffness, self._formulation.worst_case

@@ -92,11 +92,11 @@ def solve(
         rounds += 1
         step = _step(formulation, current, count_step)
         is_due = is_deliverable and (rounds >= next_calibration or (is_final and rounds == most_rounds))
-        trial = _scanned(formulation, step.state, calibration, current.lagrangian if is_due else None)
+        trial = _scanned(formulation, step.state, calibration, with_final_doses=is_due)
         following = _judged(formulation, current, step, trial, _is_met(current))
         is_unconfirmed = not trial.is_calibrated if is_final else is_deliverable and calibration.age is None
         if is_unconfirmed and _stop_reason(following, False):
-            trial = _scanned(formulation, step.state, calibration, current.lagrangian)
+            trial = _scanned(formulation, step.state, calibration, with_final_doses=True)
             following = _judged(formulation, current, step, trial, was_met=True)
         if trial.is_calibrated:
             checked.append(replace(trial, state=replace(following.state, iterate=trial.state.iterate)))
@@ -121,12 +121,11 @@ def _restarted(formulation: Formulation, state: SolverState) -> SolverState:
 
 
 def _scanned(
-    formulation: Formulation, state: SolverState, calibration: Calibration, calibrate_by: Lagrangian | None = None
+    formulation: Formulation, state: SolverState, calibration: Calibration, with_final_doses: bool = False
 ) -> _Scanned:
-    """With `calibrate_by`, after final doses, also where the multipliers of its constraints say that the goals bind."""
     calibration.follow(state.iterate)
-    if calibrate_by:
-        multipliers = calibrate_by.multipliers_by_scenario(state.pools)
+    if with_final_doses:
+        multipliers = _multipliers_by_scenario(formulation, state)
         state = replace(
             state, anchors=calibration.renewed_anchors(state.iterate.distances_mm, state.anchors, multipliers)
         )
@@ -136,6 +135,17 @@ def _scanned(
     return _Scanned(
         state, lagrangian, Subproblem(formulation, lagrangian, state).merit(state.iterate), calibration.age == 0
     )
+
+
+def _multipliers_by_scenario(formulation: Formulation, state: SolverState) -> Floats:
+    """Summed over the goals, for each scenario of each robust role."""
+    lattice = formulation.lattice
+    sums = np.zeros(len(lattice.roles) * len(lattice.range_errors))
+    for constraint in formulation.constraints:
+        if constraint.role in lattice.roles:
+            pool = state.pools[constraint.key]
+            np.add.at(sums, lattice.first_of(constraint.role) + pool.scenarios, pool.multipliers)
+    return sums
 
 
 def _step(formulation: Formulation, current: _Scanned, on_step: Callable[[Floats], None]) -> _Step:

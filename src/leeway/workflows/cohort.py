@@ -5,7 +5,6 @@ import json
 import re
 import tempfile
 import threading
-import zipfile
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
@@ -18,7 +17,7 @@ from leeway.report.cohort import Row, write_cohort
 from leeway.results.output import output_folder
 from leeway.results.schema import RESULT_FILE, Result
 from leeway.support.errors import InputError, ServiceError
-from leeway.support.folders import label_of, sha256_of
+from leeway.support.folders import label_of, sha256_of, write_zip
 from leeway.workflows.steps import remote
 from leeway.workflows.steps.options import PlanOptions
 
@@ -141,9 +140,7 @@ def _fingerprint_file(out: Path, label: str) -> Path:
 def _as_zip(case: FoundCase, packed: Path) -> Path:
     if case.place.is_file():
         return case.place
-    with zipfile.ZipFile(packed, "w", strict_timestamps=False) as archive:
-        for path in case.files:
-            archive.write(path, label_of(path, case.place))
+    write_zip(((label_of(path, case.place), path) for path in case.files), packed)
     return packed
 
 
