@@ -26,7 +26,8 @@ class Prescription:
 class Role:
     """A part that one ROI plays. Robust goals hold under setup errors, the others only without.
 
-    `reported` goals are evaluated on the finished plan alone. `derive` says how to make the ROI from others.
+    `reported` goals are evaluated on the finished plan alone. `derive` says how to make the ROI from others. With an
+    `alpha_beta_gy`, the fractions of a simulated course are added as EQD2.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Role:
     objectives: tuple[Objective, ...] | None = None
     derive: str = ""
     is_optional: bool = False
+    alpha_beta_gy: float | None = None
 
     def holds_under_errors(self, goal: Goal) -> bool:
         return self.robust_by_default if goal.robust is None else goal.robust
@@ -155,9 +157,16 @@ class BeamSettings:
 
 @dataclass(frozen=True)
 class Protocol:
+    """`probability` is the sampled one to aim for. Without it, or with 1, the plan is the likeliest."""
+
     name: str
     roles: tuple[Role, ...]
     fractions: int
     setup_error: SetupError = field(default_factory=SetupError)
     tolerance: Tolerance = field(default_factory=Tolerance)
     beams: BeamSettings = field(default_factory=BeamSettings)
+    probability: float | None = None
+
+    @property
+    def aim(self) -> float | None:
+        return None if self.probability == 1 else self.probability

@@ -12,10 +12,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictI
 from leeway.model.choices import MOST_FRACTIONS, Axes, Modality
 from leeway.model.goal import LOWEST_PRIORITY, Goal, Objective, Statistic, Tolerance
 from leeway.model.protocol import BODY, Arc, BeamGroup, BeamSettings, Prescription, Protocol, Role
+from leeway.model.scenario import NO_SHIFT
 from leeway.model.setup_error import SetupError
 from leeway.protocols.derive_syntax import names_in, parse_derivation
 from leeway.protocols.goal_syntax import parse_goal, parse_metric
-from leeway.support.arrays import vector
 from leeway.support.errors import InputError
 from leeway.support.toml_file import Table, TomlFile
 
@@ -72,6 +72,8 @@ def _percent(least: float, most: float) -> BeforeValidator:
 _Number = Annotated[float, Field(strict=True)]
 _Distance = Annotated[_Number, Field(ge=0.1, le=50)]
 _PerAxis = Annotated[tuple[_Distance, _Distance, _Distance], BeforeValidator(_per_axis)]
+_Random = Annotated[_Number, Field(ge=0, le=15)]
+_Rotation = Annotated[_Number, Field(ge=0, le=5)]
 _Angle = Annotated[_Number, Field(ge=-360, le=360)]
 _Angles = Annotated[tuple[_Angle, ...], Field(min_length=1, max_length=36)]
 _Coordinate = Annotated[_Number, Field(ge=-5000, le=5000)]
@@ -85,6 +87,13 @@ class _SetupError(Table):
     sigma_mm: _PerAxis = SetupError.sigma_mm
     bound_mm: _PerAxis = SetupError.bound_mm
     range_percent: _Number = Field(default=SetupError.range_percent, ge=0, le=10)
+    random_sigma_mm: Annotated[tuple[_Random, _Random, _Random], BeforeValidator(_per_axis)] = NO_SHIFT
+    rotation_sigma_deg: Annotated[tuple[_Rotation, _Rotation, _Rotation], BeforeValidator(_per_axis)] = NO_SHIFT
+    range_sigma_percent: _Number = Field(default=0.0, ge=0, le=5)
+
+    def read(self) -> SetupError:
+        """A range error's distribution is truncated at two standard deviations, unless `range_percent` says where."""
+        return SetupError(**vars(self) | {"range_percent": self.range_percent or 2 * self.range_sigma_percent})
 
 
 class _Tolerance(Table):
@@ -200,6 +209,7 @@ class _Role(Table):
     objectives: tuple[Annotated[_Objective, _text_or_table("metric", _metric_text)], ...] | None = None
     derive: Annotated[str, AfterValidator(_readable(lambda text: text and parse_derivation(text)))] = ""
     optional: StrictBool = False
+    alpha_beta_gy: _Number | None = Field(default=None, ge=0.5, le=100)
 
     @model_validator(mode="after")
     def _implies_from_a_prescription(self) -> Self:
@@ -212,6 +222,7 @@ class _ProtocolFile(Table):
     format: Literal[1]
     name: str | None = None
     fractions: StrictInt = Field(ge=1, le=MOST_FRACTIONS)
+    probability: _Number | None = Field(default=None, ge=0.1, le=1)
     setup_error: _SetupError = _SetupError()
     tolerance: _Tolerance = _Tolerance()
     beams: _Beams = _Beams()
@@ -269,6 +280,7 @@ def _role(name: str, table: _Role, reference_gy: float | None) -> Role:
         objectives=None if table.objectives is None else tuple(objectives),
         derive=table.derive,
         is_optional=table.optional,
+        alpha_beta_gy=table.alpha_beta_gy,
     )
 
 
@@ -276,14 +288,15 @@ def load_protocol(source: str | Path | TomlFile) -> Protocol:
     """Read a built-in protocol or a file. It always has a body role, if need be without goals."""
     found = TomlFile.find(source, "protocol", BUILTIN_FOLDER)
     file = found.parse(_ProtocolFile, FORMAT)
-    error, beams = file.setup_error, file.beams
+    beams = file.beams
     groups = {m.value: tuple(BeamGroup(**vars(group)) for group in getattr(beams, m)) for m in Modality}
     arcs = tuple(Arc(**vars(arc)) for arc in beams.arc)
     return Protocol(
         name=file.name or Path(found.name).stem,
         roles=file.read_roles(),
         fractions=file.fractions,
-        setup_error=SetupError(error.axes, vector(error.sigma_mm), vector(error.bound_mm), error.range_percent),
+        setup_error=file.setup_error.read(),
         tolerance=Tolerance(**file.tolerance.model_dump()),
         beams=BeamSettings(**vars(beams) | groups | {"arc": arcs}),
+        probability=file.probability,
     )

@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 
 from leeway.anatomy.parts import SKIN_MM
+from leeway.evaluate.distributions import Distributions
 from leeway.evaluate.goal_counts import GoalCount
 from leeway.evaluate.outcomes import Outcome
 from leeway.evaluate.sampling import Sample
@@ -36,6 +37,7 @@ class Exhibits:
     outcomes: Sequence[Outcome]
     planes: DosePlanes
     protocol_text: str
+    distributions: Distributions | None = None
 
 
 def write_report(result: Result, exhibits: Exhibits, path: Path) -> None:

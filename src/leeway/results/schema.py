@@ -15,6 +15,7 @@ DVH_FILE = "dvh.csv"
 DOSE_FILE, DOSE_SUMMARY_FILE = "dose.dcm", "dose.json"
 FEATURES_FILE, STABILITY_FILE = "features.csv", "feature-stability.csv"
 MIN_MAX_NAMES = ("voxelwise-min", "voxelwise-max")
+PERCENTILE_NAMES = ("expected", "voxelwise-p10", "voxelwise-p90")
 
 
 def plan_file(scenario: str) -> str:
@@ -48,8 +49,21 @@ class CheckRecord(Record):
     doubtful: bool | None = None
 
 
+class AimRecord(Record):
+    """The probability that was `asked` for. The paper's method judges whether it is `reached` by the share `steering`,
+    of other courses than those reported; any other plan is judged by `sampled`."""
+
+    asked: float
+    reached: bool
+    steering: float | None = None
+    steering_samples: int | None = None
+
+
 class ProbabilityRecord(Record):
-    """`sampled` counts the robust goals. Results of earlier versions lack `every_goal`."""
+    """`sampled` counts the robust goals, and `coverage` those of them that ask for dose and are the user's own.
+
+    Results of earlier versions lack `every_goal` and `coverage`.
+    """
 
     claimed: float
     sampled: float
@@ -60,6 +74,8 @@ class ProbabilityRecord(Record):
     engine: str
     check: CheckRecord
     other_goals_check: CheckRecord | None = None
+    coverage: float | None = None
+    aim: AimRecord | None = None
 
 
 class SetupErrorRecord(Record):
@@ -67,6 +83,9 @@ class SetupErrorRecord(Record):
     sigma_mm: tuple[float, float, float]
     bound_mm: tuple[float, float, float]
     range_percent: float
+    random_sigma_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    rotation_sigma_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    range_sigma_percent: float = 0.0
 
 
 class ToleranceRecord(Record):
@@ -83,6 +102,7 @@ class RoiRecord(Record):
     mask_file: str
     prescription_gy: float | None = None
     derived_as: str | None = None
+    alpha_beta_gy: float | None = None
 
 
 class DeliveryRecord(Record):
@@ -220,6 +240,24 @@ class GoalSummary(Record):
     written: str | None = None
 
 
+class GoalDistribution(Record):
+    """A goal's value over `courses` simulated courses: its 10th, 50th and 90th `percentiles`, and the share `met`.
+
+    Its `kind` is goal, implied or reported. With an alpha/beta, doses are those that have the course's EQD2 when given
+    in equal fractions, and a goal on a point of the DVH in Gy also has its percentiles as `eqd2_gy`.
+    """
+
+    role: str
+    goal: str
+    part: str | None = None
+    kind: str
+    unit: str
+    courses: int
+    percentiles: tuple[float, float, float]
+    met: float
+    eqd2_gy: tuple[float, float, float] | None = None
+
+
 class StepRecord(Record):
     iteration: int
     stage: str
@@ -237,7 +275,10 @@ class SolveRecord(Record):
 
 
 class ScenarioRecord(Record):
-    """One that is the `same_as` an earlier one has copies of that one's files."""
+    """One that is the `same_as` an earlier one has copies of that one's files.
+
+    With a `blur_mm`, its dose is that to be expected of a course whose fractions scatter so about its shift.
+    """
 
     name: str
     shift_mm: tuple[float, float, float]
@@ -248,6 +289,7 @@ class ScenarioRecord(Record):
     implied_goals: list[GoalRecord] = []
     reported_goals: list[GoalRecord] = []
     same_as: str | None = None
+    blur_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
 class InputRecord(Record):
@@ -293,6 +335,7 @@ class Result(Record):
     uncertainty_sets: dict[str, dict[str, float]]
     margins_mm: dict[str, float] | None
     goals: list[GoalSummary]
+    distributions: list[GoalDistribution] = []
     unmet_goals: list[GoalRecord]
     broken_promises: list[BrokenPromise] = []
     concessions: list[Concession] = []
@@ -307,6 +350,7 @@ class Result(Record):
     delivery: DeliveryRecord | None = None
     scenarios: list[ScenarioRecord]
     min_max_files: list[str]
+    percentile_files: list[str] = []
     history: list[StepRecord]
     solves: list[SolveRecord] = []
     inputs: InputRecord
@@ -338,6 +382,18 @@ class MethodRecord(Record):
     folder: str
 
 
+class TradeOffPoint(Record):
+    """A method's plan for the probability `asked`. It `is_possible` unless it misses a goal without error."""
+
+    method: str
+    asked: float
+    sampled: float
+    interval: tuple[float, float]
+    coverage: float
+    mean_dose_gy: dict[str, float]
+    is_possible: bool
+
+
 class Comparison(Record):
     """The methods side by side. The fields are those of `compare.json`."""
 
@@ -349,6 +405,7 @@ class Comparison(Record):
     goals_counted: int
     uncertainty_sets: dict[str, dict[str, float]]
     methods: dict[str, MethodRecord]
+    trade_off: list[TradeOffPoint] = []
     warnings: list[str]
     warning_kinds: list[str] = []
     timing_s: dict[str, float]

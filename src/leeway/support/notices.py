@@ -29,6 +29,7 @@ class WarningKind(StrEnum):
     DOSE_DISAGREES = auto()
     DELIVERY_LIMITS = auto()
     SOLVER_UNFINISHED = auto()
+    PROBABILITY_NOT_REACHED = auto()
     SET_SHRUNK = auto()
     PRICES_WITHHELD = auto()
     DOUBTFUL_ESTIMATE = auto()

@@ -28,6 +28,7 @@ class PlanOptions:
     """The protocol and the machine are loaded, so it means the same on another computer.
 
     Without a machine or `fractions`, the case's RTPLAN decides. Without a `technique`, photons are step and shoot.
+    `trade_off` has the probabilities that `compare` also plans for.
     """
 
     protocol: Protocol
@@ -40,6 +41,8 @@ class PlanOptions:
     overrides: DensityOverrides = DensityOverrides.AUTO
     fractions: int | None = None
     technique: Technique | None = None
+    percentile_doses: bool = False
+    trade_off: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fractions", checked_fractions(self.fractions))
