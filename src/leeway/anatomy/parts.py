@@ -75,4 +75,4 @@ def _around(higher: Target, lower: Role, error: SetupError) -> Margin:
     """A robust target's dose also fills its set."""
     role, structure = higher
     way_down_mm = _SHOULDER_MM + (1 - lower.level_gy / role.level_gy) / _SHARE_PER_MM
-    return Margin(structure, tuple(np.add(way_down_mm, error.limits_mm * role.has_robust_coverage).tolist()))
+    return Margin(structure, tuple(np.add(way_down_mm, error.reach_mm * role.has_robust_coverage).tolist()))

@@ -35,7 +35,7 @@ class Aims:
 
     @cached_property
     def scene(self) -> Scene:
-        return Scene(self.medium, np.vstack(self.points_mm), max(self.error.bound_mm))
+        return Scene(self.medium, np.vstack(self.points_mm), self.error.farthest_mm)
 
 
 def aim_points_mm(patient: Patient, roles: Collection[str] = ()) -> Floats:
@@ -75,7 +75,12 @@ def seen_under_errors(aim_mm: Floats, beam: Beam, sad_mm: tuple[float, float], e
     """Where the points appear (shift, n, 2) in the beam's eye, over shifts that span the largest errors."""
     directions = np.array(list(product((-1.0, 0.0, 1.0), repeat=3)))
     lengths = np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1)
-    shifts_mm = np.unique(directions / lengths * error.limits_mm[::2], axis=0)
+    if error.rotation_deg.any():
+        levers_mm = aim_mm - beam.geometry.isocenter_mm
+        ways = (np.broadcast_to(way, aim_mm.shape) for way in directions / lengths)
+        shifts_mm = np.array([way * error.reach_along_mm(way, levers_mm)[:, None] for way in ways])
+    else:
+        shifts_mm = np.unique(directions / lengths * error.reach_mm[::2], axis=0)
     return np.array([beam.geometry.project(aim_mm - shift_mm, sad_mm)[:, :2] for shift_mm in shifts_mm])
 
 

@@ -46,9 +46,9 @@ class DoseEngine(Protocol[Part]):
     def tables(self, parts: Sequence[Part], scene: Scene | None) -> list[tuple[TableKernel, Floats]]:
         """The kernels of their fast dose, each with its weights."""
 
-    def final(self, parts: Sequence[Part], medium: Volume) -> list[PartDose]:
-        """What adds up to their physical dose at a region's voxels. Each runs on any thread, and calls no parallel
-        kernel."""
+    def final(self, parts: Sequence[Part], medium: Volume, blur: Scenario) -> list[PartDose]:
+        """What adds up to their physical dose at a region's voxels, in any scenario with this `blur`. Each runs on any
+        thread, and calls no parallel kernel."""
 
     def assumptions(self, plan: Plan) -> Iterator[Notice]:
         """What the plan leaves open, and the beam model fills in."""

@@ -15,10 +15,12 @@ from leeway.dose.fast.cloud import CloudKernel, Scene, Spread
 from leeway.dose.fast.photon import FluenceKernel
 from leeway.dose.fast.table import Detail
 from leeway.dose.fields import Field, fields_of
+from leeway.dose.final.blur import blurred_field
 from leeway.dose.final.collapsed_cone import Media, field_dose_gy, incident_dose_gy
 from leeway.dose.final.sectors import Sector, sectors_of
 from leeway.dose.region import Region
 from leeway.machines.photon import PhotonMachine
+from leeway.model.geometry import pivot_of
 from leeway.model.grid import Volume
 from leeway.model.plan import Beam, PhotonBeam, Plan
 from leeway.model.scenario import Scenario
@@ -65,19 +67,23 @@ class PhotonEngine:
             tables += [(kernel, arc.fluence_mu) for kernel in kernels]
         return tables
 
-    def final(self, parts: Sequence[Field], medium: Volume) -> list[PartDose]:
-        machine, media, (fields, arcs) = self._machine, _media_of(medium), by_axis(parts)
+    def final(self, parts: Sequence[Field], medium: Volume, blur: Scenario) -> list[PartDose]:
+        machine, media, pivot_mm = self._machine, _media_of(medium), pivot_of(part.geometry for part in parts)
+        fields, arcs = by_axis(parts)
+        fields = [blurred_field(field, blur) for field in fields] if any(blur.blur_mm) else fields
+        across_mm = float(np.linalg.norm(medium.grid.bounds_mm - pivot_mm, axis=1).max())
 
         def of_field(field: Field, region: Region, scenario: Scenario) -> Floats:
-            moved = replace(field, geometry=field.geometry.shifted(scenario.shift_mm))
+            moved = replace(field, geometry=field.geometry.moved(scenario, pivot_mm))
             return field_dose_gy(moved, machine, media, region.positions_mm, region.bounds_mm)
 
         def of_sector(sector: Sector, region: Region, scenario: Scenario) -> Floats:
-            incident = sector.incident(medium, float(np.linalg.norm(scenario.shift_mm)))
-            moved = sector.geometry.shifted(scenario.shift_mm)
+            turned_mm = across_mm * np.radians(np.linalg.norm(scenario.rotation_deg))
+            incident = sector.incident(medium, float(np.linalg.norm(scenario.shift_mm) + turned_mm))
+            moved = sector.geometry.moved(scenario, pivot_mm)
             return incident_dose_gy(incident, moved, sector.machine, media, (region.positions_mm, region.bounds_mm))
 
-        sectors = [sector for group in arcs for sector in sectors_of(group, machine)]
+        sectors = [sector for group in arcs for sector in sectors_of(group, machine, blur)]
         return [*(partial(of_field, f) for f in fields), *(partial(of_sector, sector) for sector in sectors)]
 
     def assumptions(self, plan: Plan) -> Iterator[Notice]:

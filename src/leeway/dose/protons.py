@@ -8,11 +8,12 @@ from leeway.dose.engine import PartDose, TableKernel
 from leeway.dose.fast.cloud import Scene
 from leeway.dose.fast.proton import SpotKernel, on_lattice
 from leeway.dose.fast.table import Detail
-from leeway.dose.final.pencil_beam import PencilBeam
+from leeway.dose.final.blur import blur_kernel
+from leeway.dose.final.pencil_beam import RAY_SPACING_MM, PencilBeam
 from leeway.dose.layers import SpotLayer, layers_of
 from leeway.dose.region import Region
 from leeway.machines.proton import ProtonMachine
-from leeway.model.geometry import BeamGeometry
+from leeway.model.geometry import BeamGeometry, pivot_of
 from leeway.model.grid import Volume
 from leeway.model.plan import Beam, Plan, ProtonBeam
 from leeway.model.scenario import Scenario
@@ -42,8 +43,9 @@ class ProtonEngine:
     def tables(self, parts: Sequence[ScannedBeam], scene: Scene | None) -> list[tuple[TableKernel, Floats]]:
         return [table for part in parts for table in self._tables(part, Detail.affordable(len(parts)))]
 
-    def final(self, parts: Sequence[ScannedBeam], medium: Volume) -> list[PartDose]:
-        return [self._final(part, medium) for part in parts]
+    def final(self, parts: Sequence[ScannedBeam], medium: Volume, blur: Scenario) -> list[PartDose]:
+        pivot_mm = pivot_of(part.geometry for part in parts)
+        return [self._final(part, medium, blur, pivot_mm) for part in parts]
 
     def _tables(self, part: ScannedBeam, detail: Detail) -> list[tuple[TableKernel, Floats]]:
         """One for each setting of the range shifters."""
@@ -55,11 +57,12 @@ class ProtonEngine:
             tables.append((kernel, spots_mu))
         return tables
 
-    def _final(self, part: ScannedBeam, medium: Volume) -> PartDose:
-        pencil = PencilBeam(part.layers, self._machine, part.sad_mm)
+    def _final(self, part: ScannedBeam, medium: Volume, blur: Scenario, pivot_mm: Floats) -> PartDose:
+        kernel = blur_kernel(blur, part.geometry, RAY_SPACING_MM) if any(blur.blur_mm) else None
+        pencil = PencilBeam(part.layers, self._machine, part.sad_mm, kernel)
 
         def dose_gy(region: Region, scenario: Scenario) -> Floats:
-            moved = part.geometry.shifted(scenario.shift_mm)
+            moved = part.geometry.moved(scenario, pivot_mm)
             return pencil.dose_gy(moved, medium, region.positions_mm, region.bounds_mm, scenario.range_error)
 
         return dose_gy

@@ -1,4 +1,4 @@
-"""The protocol's goals that are not robust, estimated at any shift.
+"""The protocol's goals that are not robust, estimated in any course.
 
 These ROIs are large, and the body is among them. So each goal reads only the points that can decide it, and what that
 misses against the exact DVH is interpolated between the anchors, like the dose itself.
@@ -13,13 +13,16 @@ from scipy.ndimage import maximum_filter
 from leeway.anatomy.patient import Patient, Roi
 from leeway.anatomy.voxels import VOXEL_CC
 from leeway.dose.interpolate import values_at
-from leeway.evaluate.estimate import Corrections, Estimate
+from leeway.evaluate.corrections import Corrections
+from leeway.evaluate.eqd2 import equieffective_gy
+from leeway.evaluate.estimate import Estimate, PointEstimate
 from leeway.evaluate.geud import geud_gy
 from leeway.evaluate.goals import GoalEvaluator
 from leeway.evaluate.points import doses_at_volume, interpolation, roi_points, scattered, tail_of, thinned
 from leeway.model.goal import Goal, RoleGoal, Statistic
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
 from leeway.model.scenario import Scenario, ScenarioBatch
+from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats, Ints
 
 _WITHIN_REACH_SHARE = 0.85  # of a goal's level; a shift also changes the dose that it moves
@@ -61,11 +64,11 @@ class NominalGoals:
 
     most_improvements = 1  # its final doses cover the whole patient, and a second round gained nothing on pelvises
 
-    def __init__(self, evaluator: GoalEvaluator, estimate: Estimate, nominal_gy: Volume, reach_mm: float) -> None:
+    def __init__(self, evaluator: GoalEvaluator, estimate: Estimate, nominal_gy: Volume, error: SetupError) -> None:
         self.goals, self.region = other_goals(evaluator.patient), evaluator.region
-        side = 2 * int(np.ceil(reach_mm / GRID_SPACING_MM)) + 1
+        side = 2 * int(np.ceil(error.farthest_mm / GRID_SPACING_MM)) + 1
         nearby_gy = Volume(nominal_gy.grid, maximum_filter(nominal_gy.values, side))
-        self._fast, self._readings, positions_mm = estimate.fast, list[_Reading](), np.empty((3, 0))
+        self._readings, positions_mm = list[_Reading](), np.empty((3, 0))
         for role, goal in self.goals:
             all_mm, volumes_cc = _points_for(goal, evaluator.patient.rois[role], evaluator.region.grid)
             doses_gy = values_at(nominal_gy, all_mm), values_at(nearby_gy, all_mm)
@@ -75,26 +78,27 @@ class NominalGoals:
             positions_mm = np.hstack([positions_mm, all_mm[:, rows]])
         weights = interpolation(evaluator.region, positions_mm)
         self._rows = np.unique(weights.indices)
-        self._voxels, self._weights = estimate.voxels.picked(self._rows), weights[:, self._rows]
-        self._corrections = Corrections()
+        self._estimate = PointEstimate(estimate.fast, estimate.voxels.picked(self._rows), error)
+        self._weights, self._misreadings = weights[:, self._rows], Corrections(error)
+        self._alpha_betas_gy = [evaluator.patient.rois[role].role.alpha_beta_gy or np.inf for role, _ in self.goals]
 
     def add(self, scenario: Scenario, dose_gy: Volume, exact: Sequence[float]) -> None:
         final_gy = dose_gy.values[dose_gy.grid.box_of(self.region.grid)][self.region.mask][self._rows]
-        self._corrections.add(
-            scenario,
-            {
-                "dose": final_gy - self._fast.at(self._voxels, scenario.batch)[0],
-                "value": (np.array(exact) - self._read(final_gy[None])[0]).astype(np.float32),
-            },
-        )
+        self._estimate.add(scenario, final_gy)
+        self._misreadings.add(scenario, {"value": (np.array(exact) - self._read(final_gy[None])[0]).astype(np.float32)})
 
     def values(self, batch: ScenarioBatch) -> Floats:
-        doses_gy = self._fast.at(self._voxels, batch) + self._corrections.at("dose", batch)
-        return self._read(doses_gy) + self._corrections.at("value", batch)
+        doses_gy, variances_gy2 = self._estimate.with_variance(batch, any(np.isfinite(self._alpha_betas_gy)))
+        return self._read(doses_gy, variances_gy2, batch.fractions) + self._misreadings.at("value", batch)
 
-    def _read(self, doses_gy: Floats) -> Floats:
-        """From the doses (shift, voxel)."""
+    def _read(self, doses_gy: Floats, variances_gy2: Floats | None = None, fractions: int = 1) -> Floats:
+        """From the doses (course, voxel), and any variances among their fractions."""
         at_points_gy = self._weights @ doses_gy.T
+        if variances_gy2 is not None:
+            at_points_gy2 = self._weights @ variances_gy2.T
+            for reading, alpha_beta_gy in zip(self._readings, self._alpha_betas_gy, strict=True):
+                rows = reading.rows
+                at_points_gy[rows] = equieffective_gy(at_points_gy[rows], at_points_gy2[rows], fractions, alpha_beta_gy)
         return np.column_stack([reading.values(at_points_gy) for reading in self._readings])
 
 

@@ -70,7 +70,7 @@ class PlanChecker:
     """It reads the nominal dose first, then those of the other written scenarios."""
 
     def __init__(self, evaluator: GoalEvaluator, protocol: Protocol, nominal_gy: Volume) -> None:
-        patient, grid, reach_mm = evaluator.patient, nominal_gy.grid, max(protocol.setup_error.bound_mm)
+        patient, grid, reach_mm = evaluator.patient, nominal_gy.grid, protocol.setup_error.farthest_mm
         self._evaluator, self._targets, self._body = evaluator, patient.targets, evaluator.dvh(BODY, nominal_gy)
         self._robust = {role.name for role in protocol.roles if role.has_robust_coverage}
         self._checks = {roi.role.name: self._of_target(roi, nominal_gy) for roi in self._targets}

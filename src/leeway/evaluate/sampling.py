@@ -1,4 +1,4 @@
-"""Counting how often a plan meets its goals at random setup errors, and checking that count against final doses."""
+"""Counting how often a plan meets its goals in simulated courses, and checking that count against final doses."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,17 +17,18 @@ from leeway.model.grid import Volume
 from leeway.model.scenario import Scenario, ScenarioBatch
 from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats, Ints, Mask
-from leeway.uncertainty.probability import draw_shifts_mm
+from leeway.uncertainty.courses import BLOCK, Courses, draw_courses
 
-SAMPLES = 500
+_HALF_WIDTH = 0.02  # of the 95 % interval that a sample is to have
+_COURSES_AT_ONCE = 20
 _SEED = 20150610
 CHECKED_SHIFTS = 4
-_SHARE_AT_STAKE = 0.04  # the half-width of the sample's own interval
+_SHARE_AT_STAKE = 0.04  # twice the half-width of the sample's own interval
 _GROSS_ERROR = 2.0  # tolerances; so large an error matters wherever it could change a verdict
 
 
 class GoalEstimate(Protocol):
-    """Some goals' values at any shift, which final doses on `region` make exact where they are given."""
+    """Some goals' values in any scenario, which final doses on `region` make exact where they are given."""
 
     goals: list[RoleGoal]
     region: Region
@@ -50,12 +51,12 @@ class RobustGoals:
         self.goals = evaluator.patient.robust_goals
 
     def values(self, batch: ScenarioBatch) -> Floats:
-        found = []
-        for scenario in batch:
-            doses_gy = {role: self._estimate.dose(role, scenario) for role in self._evaluator.surroundings}
-            values = {role: self._evaluator.robust_values(role, dose_gy) for role, dose_gy in doses_gy.items()}
-            found.append([values[role][goal] for role, goal in self.goals])
-        return np.reshape(found, (len(found), len(self.goals)))
+        evaluator = self._evaluator
+        values = {
+            role: [evaluator.robust_values(role, around.filled(gy)) for gy in self._estimate.doses_gy(role, batch)]
+            for role, around in evaluator.surroundings.items()
+        }
+        return np.column_stack([[one[goal] for one in values[role]] for role, goal in self.goals])
 
     def add(self, scenario: Scenario, dose_gy: Volume, exact: Sequence[float]) -> None:
         self._estimate.add(scenario, dose_gy)
@@ -63,9 +64,9 @@ class RobustGoals:
 
 @dataclass(frozen=True)
 class Check:
-    """The estimate against final doses at sampled shifts that it had not seen, after `added_shifts` improved it.
+    """The estimate against final doses in sampled courses that it had not seen, after `added_shifts` improved it.
 
-    `largest_error` is each goal's, in its unit. `bounds` are the shares of the shifts that would pass if every value
+    `largest_error` is each goal's, in its unit. `bounds` are the shares of the courses that would pass if every value
     were that much worse, or better.
     """
 
@@ -83,17 +84,29 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`values` (shift, goal) are the worst over the range errors. `is_exact` marks the shifts of final doses."""
+    """`values` (course, goal) are the worst over any fixed range errors. `is_exact` marks those of final doses."""
 
-    shifts_mm: Floats
+    courses: Courses
     goals: list[RoleGoal]
     values: Floats
     is_met: Mask
     is_exact: Mask
 
     @property
+    def shifts_mm(self) -> Floats:
+        """Each course's mean."""
+        return self.courses.drawn.shifts_mm
+
+    @property
     def passed(self) -> Mask:
         return np.asarray(self.is_met.all(axis=1))
+
+    @property
+    def is_covered(self) -> Mask:
+        """Where the goals hold that the user states for the targets' dose."""
+        return np.asarray(
+            self.is_met[:, [goal.is_stated and not goal.limits_dose for _, goal in self.goals]].all(axis=1)
+        )
 
 
 def wilson_interval(passed: Mask) -> tuple[float, float]:
@@ -105,36 +118,47 @@ def wilson_interval(passed: Mask) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def courses_needed(passed: Mask) -> int:
+    """For the interval that is wanted, if the share lies a standard error nearer to one half than it does so far."""
+    share = min(passed.mean(), 1 - passed.mean())
+    share = min(share + np.sqrt(share * (1 - share) / len(passed)), 0.5)
+    return max(100 * round(share * (1 - share) * (ndtri(0.975) / _HALF_WIDTH) ** 2 / 100), len(passed))
+
+
+def reported_courses(error: SetupError, count: int = BLOCK) -> Courses:
+    """Always the same, and never shown to the optimizer."""
+    return draw_courses(error, count, _SEED)
+
+
 def sample_goals(
-    estimate: GoalEstimate,
-    error: SetupError,
-    tolerance: Tolerance,
-    on_done: Callable[[float], None] = lambda _: None,
-    count: int = SAMPLES,
-    seed: int = _SEED,
+    estimate: GoalEstimate, courses: Courses, tolerance: Tolerance, on_done: Callable[[float], None] = lambda _: None
 ) -> Sample:
-    shifts_mm, parts = draw_shifts_mm(error, count, seed), []
-    for some_mm in np.array_split(shifts_mm, 25):
-        parts.append(_estimated(estimate, some_mm, error))
-        on_done(len(parts) / 25)
-    values = np.vstack(parts)
+    values = _estimated(estimate, courses, on_done)
     is_met = _room(estimate.goals, values, tolerance) >= 0
-    return Sample(shifts_mm, estimate.goals, values, is_met, np.zeros(count, dtype=bool))
+    return Sample(courses, estimate.goals, values, is_met, np.zeros(len(courses), dtype=bool))
 
 
-def checked(
-    sample: Sample, estimate: GoalEstimate, evaluator: GoalEvaluator, final: FinalDose, error: SetupError
-) -> tuple[Sample, Check]:
-    """Check the sample at its first few shifts, which are as random as the rest. While the estimate is doubtful, anchor
-    it there and at as many shifts near a goal's edge, and check it at the next few."""
+def extended(
+    sample: Sample, estimate: GoalEstimate, count: int, tolerance: Tolerance, on_done: Callable[[float], None]
+) -> Sample:
+    """To that many of the reported courses."""
+    if count <= len(sample.courses):
+        return sample
+    courses = reported_courses(sample.courses.error, count)
+    more = sample_goals(estimate, courses[len(sample.courses) :], tolerance, on_done)
+    values, is_met = np.vstack([sample.values, more.values]), np.vstack([sample.is_met, more.is_met])
+    return Sample(courses, sample.goals, values, is_met, np.append(sample.is_exact, more.is_exact))
+
+
+def checked(sample: Sample, estimate: GoalEstimate, evaluator: GoalEvaluator, final: FinalDose) -> tuple[Sample, Check]:
+    """Check the sample in its first courses, which are as random as the rest. While the estimate is doubtful, anchor
+    it there and at as many courses near a goal's edge, and check it at the next few."""
     goals, values, is_exact = sample.goals, sample.values.copy(), sample.is_exact.copy()
 
     def make_exact(rows: Ints, region: Region) -> None:
-        shifts_mm = sample.shifts_mm[rows]
-        found = np.reshape(
-            list(_exact(estimate, evaluator, final, region, shifts_mm, error)), (len(rows), -1, len(goals))
-        )
-        values[rows], is_exact[rows] = _worst(goals, found.swapaxes(0, 1)), True
+        exact = list(_exact(estimate, evaluator, final, region, sample.courses[rows]))
+        found = np.reshape(exact, (len(rows), -1, len(goals)))
+        values[rows], is_exact[rows] = worst_of(goals, found.swapaxes(0, 1)), True
 
     for improvements in range(estimate.most_improvements + 1):
         added, rows = int(is_exact.sum()), np.flatnonzero(~is_exact)[:CHECKED_SHIFTS]
@@ -158,46 +182,51 @@ def checked(
         )
         if not check.is_doubtful or improvements == estimate.most_improvements:
             break
-        if len(edges := _spread(sample.shifts_mm, is_at_stake.any(axis=1), is_exact)):
+        if len(edges := _spread(sample.courses.drawn.coordinates_mm, is_at_stake.any(axis=1), is_exact)):
             make_exact(edges, estimate.region)
         could_change = ~is_exact & (np.abs(room) < 3 * gaps).any(axis=1)
         could_change[np.flatnonzero(~is_exact)[:CHECKED_SHIFTS]] = True
-        values[could_change] = _estimated(estimate, sample.shifts_mm[could_change], error)
-    return Sample(sample.shifts_mm, goals, values, room >= 0, is_exact), check
+        values[could_change] = _estimated(estimate, sample.courses[could_change])
+    return Sample(sample.courses, goals, values, room >= 0, is_exact), check
 
 
-def _estimated(estimate: GoalEstimate, shifts_mm: Floats, error: SetupError) -> Floats:
-    return _worst(estimate.goals, np.array([estimate.values(batch) for batch in error.batches_at(shifts_mm)]))
+def _estimated(estimate: GoalEstimate, courses: Courses, on_done: Callable[[float], None] = lambda _: None) -> Floats:
+    parts = []
+    for first in range(0, len(courses), _COURSES_AT_ONCE):
+        batches = courses[first : first + _COURSES_AT_ONCE].batches
+        parts.append(worst_of(estimate.goals, np.array([estimate.values(batch) for batch in batches])))
+        on_done(first / len(courses))
+    return np.vstack(parts)
 
 
 def _exact(
-    estimate: GoalEstimate,
-    evaluator: GoalEvaluator,
-    final: FinalDose,
-    region: Region,
-    shifts_mm: Floats,
-    error: SetupError,
-) -> Iterator[list[float]]:
-    """The goals' values in each final dose, which the estimate then takes in."""
-    requests = [DoseRequest(region, scenario) for scenario in error.scenarios_at(shifts_mm)]
+    estimate: GoalEstimate, evaluator: GoalEvaluator, final: FinalDose, region: Region, courses: Courses
+) -> Iterator[Floats]:
+    """The goals' values in each final dose, which the estimate then takes in.
+
+    That dose is the physical sum of the fractions. What adding them as EQD2 changes is left to the estimate.
+    """
+    requests = [DoseRequest(region, scenario) for scenario in courses.scenarios]
+    has_alpha_beta = [bool(evaluator.patient.rois[role].role.alpha_beta_gy) for role, _ in estimate.goals]
     # Listed first, since the estimate's kernels must not run beside the engine's threads.
     for request, dose_gy in zip(requests, list(final.each(requests, keep=region is not estimate.region)), strict=True):
         exact = [verdict.value for verdict in evaluator.verdicts(estimate.goals, dose_gy)]
         estimate.add(request.scenario, dose_gy, exact)
-        yield exact
+        is_eqd2 = np.multiply(has_alpha_beta, bool(request.scenario.offsets_mm))
+        yield np.where(is_eqd2, estimate.values(request.scenario.batch)[0], exact) if is_eqd2.any() else np.array(exact)
 
 
-def _spread(shifts_mm: Floats, is_candidate: Mask, is_exact: Mask) -> Ints:
-    """A few of the candidates, each as far as can be from the shifts that are known."""
+def _spread(places_mm: Floats, is_candidate: Mask, is_exact: Mask) -> Ints:
+    """A few of the candidates, each as far as can be from the courses that are known."""
     rows, known = list[int](), is_exact.copy()
     while len(rows) < CHECKED_SHIFTS and (is_candidate & ~known).any():
-        apart_mm = cdist(shifts_mm, np.vstack([np.zeros(3), shifts_mm[known]])).min(axis=1)
+        apart_mm = cdist(places_mm, np.pad(places_mm[known], ((1, 0), (0, 0)))).min(axis=1)
         rows.append(int(np.where(is_candidate & ~known, apart_mm, -1).argmax()))
         known[rows[-1]] = True
     return np.array(rows, dtype=int)
 
 
-def _worst(goals: list[RoleGoal], values: Floats) -> Floats:
+def worst_of(goals: list[RoleGoal], values: Floats) -> Floats:
     """Over the first axis."""
     return np.where([goal.is_upper for _, goal in goals], values.max(axis=0), values.min(axis=0))
 

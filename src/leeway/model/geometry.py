@@ -1,9 +1,11 @@
 """Where a beam points: every rotation of IEC 61217 and every patient position, in one place."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from leeway.model.scenario import NO_SHIFT, Scenario
 from leeway.support.arrays import Floats, Vector, vector
 
 # For each patient position, in patient coordinates: the direction towards the gantry (IEC Y) and up (IEC Z).
@@ -36,13 +38,23 @@ def _about_z(angle_deg: float) -> Floats:
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
+def rotation_matrices(rotations_deg: Floats) -> Floats:
+    """Rodrigues' formula, for rotation vectors (..., 3): right-handed about each, by its length."""
+    skews = np.cross(np.eye(3), np.radians(rotations_deg)[..., None, :])
+    angles = np.linalg.norm(np.radians(rotations_deg), axis=-1)[..., None, None]
+    return np.eye(3) + np.sinc(angles / np.pi) * skews + np.sinc(angles / (2 * np.pi)) ** 2 / 2 * skews @ skews
+
+
 @dataclass(frozen=True)
 class BeamGeometry:
+    """`rotation_deg` is a setup error: the whole machine is turned by that vector, in patient coordinates."""
+
     isocenter_mm: Vector
     gantry_deg: float
     collimator_deg: float = 0.0
     couch_deg: float = 0.0
     patient_position: str = "HFS"
+    rotation_deg: Vector = NO_SHIFT
 
     @property
     def patient_to_beam(self) -> Floats:
@@ -51,13 +63,26 @@ class BeamGeometry:
         Its rows are the collimator's X (u), the collimator's Y (w), and the direction from isocentre to source.
         """
         collimator_to_fixed = _about_y(self.gantry_deg) @ _about_z(self.collimator_deg)
-        return collimator_to_fixed.T @ _about_z(self.couch_deg) @ patient_to_support(self.patient_position)
+        planned = collimator_to_fixed.T @ _about_z(self.couch_deg) @ patient_to_support(self.patient_position)
+        return planned @ rotation_matrices(np.array(self.rotation_deg)).T if any(self.rotation_deg) else planned
 
     def shifted(self, shift_mm: Vector) -> "BeamGeometry":
         return replace(self, isocenter_mm=vector(np.add(self.isocenter_mm, shift_mm)))
+
+    def moved(self, scenario: Scenario, pivot_mm: Floats) -> "BeamGeometry":
+        shifted = self.shifted(scenario.shift_mm)
+        if not any(scenario.rotation_deg):
+            return shifted
+        turned_mm = pivot_mm + rotation_matrices(np.array(scenario.rotation_deg)) @ (shifted.isocenter_mm - pivot_mm)
+        return replace(self, isocenter_mm=vector(turned_mm), rotation_deg=scenario.rotation_deg)
 
     def project(self, points_mm: Floats, sad_mm: tuple[float, float]) -> Floats:
         """Points (n, 3) as the source sees them: u and w in the isocentre plane, and the height above that plane."""
         projected = (points_mm - self.isocenter_mm) @ self.patient_to_beam.T
         projected[:, :2] *= np.array(sad_mm) / (np.array(sad_mm) - projected[:, 2:])
         return projected
+
+
+def pivot_of(beams: Iterable[BeamGeometry]) -> Floats:
+    """What setup errors rotate about: the isocentre, or the mean of several."""
+    return np.asarray(np.unique(np.round([beam.isocenter_mm for beam in beams], 2), axis=0).mean(axis=0))

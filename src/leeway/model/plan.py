@@ -182,6 +182,11 @@ class Plan:
     beams: tuple[Beam, ...]
     prescriptions_gy: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def most_fractions(self) -> int:
+        """Where beams are given different numbers of times, the largest."""
+        return self.fractions or max(beam.fractions or 1 for beam in self.beams)
+
     def shifted(self, shift_mm: Vector) -> "Plan":
         """The same plan with every isocentre moved."""
         return replace(self, beams=tuple(beam.shifted(shift_mm) for beam in self.beams))

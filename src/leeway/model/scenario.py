@@ -37,7 +37,12 @@ class Scenario:
         )
 
     @property
-    def fractions(self) -> list["Scenario"]:
+    def blur(self) -> "Scenario":
+        """Its random errors alone."""
+        return Scenario(blur_mm=self.blur_mm, offsets_mm=self.offsets_mm)
+
+    @property
+    def each_fraction(self) -> list["Scenario"]:
         """Each that `offsets_mm` gives, as if the whole course were like it."""
         sharp = replace(self, blur_mm=NO_SHIFT, offsets_mm=())
         return [replace(sharp, shift_mm=vector(np.add(self.shift_mm, offset_mm))) for offset_mm in self.offsets_mm]
@@ -50,7 +55,7 @@ NOMINAL = Scenario()
 class ScenarioBatch:
     """Scenarios with one blur, which the fast dose finds all at once.
 
-    The shifts and any rotations are (n, 3), and any offsets (n, fraction, 3). They share a range error or have one each.
+    The shifts and any rotations are (n, 3), and any offsets (n, fraction, 3). The range error is one for all or (n).
     """
 
     shifts_mm: Floats
@@ -78,6 +83,11 @@ class ScenarioBatch:
 
     def in_parts(self, size: int) -> Iterator["ScenarioBatch"]:
         return (self[first : first + size] for first in range(0, len(self), size))
+
+    @property
+    def fractions(self) -> int:
+        """That have offsets of their own."""
+        return 0 if self.offsets_mm is None else self.offsets_mm.shape[1]
 
     @property
     def range_errors(self) -> Floats:

@@ -13,7 +13,8 @@ from leeway.model.choices import Axes
 from leeway.model.scenario import NO_SHIFT, Scenario, ScenarioBatch
 from leeway.support.arrays import Floats, Vector, vector
 
-_MARGIN_PER_BLUR = 0.7  # van Herk et al. (2000)
+LEAST_DISTANCE_MM = 1e-6
+MARGIN_PER_BLUR = 0.7  # van Herk et al. (2000)
 
 
 class Direction(Enum):
@@ -112,25 +113,38 @@ class SetupError:
     @property
     def reach_mm(self) -> Floats:
         """How far beyond a target its dose may have to reach in each `Direction`, rotations apart."""
-        return self.limits_mm + _MARGIN_PER_BLUR * np.repeat(self.blur_mm, 2)
+        return self.limits_mm + MARGIN_PER_BLUR * np.repeat(self.blur_mm, 2)
 
     @property
     def farthest_mm(self) -> float:
-        return max(self.bound_mm) + _MARGIN_PER_BLUR * max(self.blur_mm)
+        return max(self.bound_mm) + MARGIN_PER_BLUR * max(self.blur_mm)
+
+    def in_sigmas(self, distances_mm: Floats) -> Floats:
+        """The size of sets (..., 6) in standard deviations of the mean shift. Short distances count most."""
+        shares = np.repeat(self.mean_sigma_mm, 2) / np.maximum(distances_mm, LEAST_DISTANCE_MM)
+        return np.asarray(1 / np.sqrt(np.mean(shares**2, axis=-1)))
 
     @property
     def largest_rotation_deg(self) -> Floats:
-        """About each axis, that goes with the largest sets: as many standard deviations as their distances are."""
-        if not self.rotation_deg.any():
-            return self.rotation_deg
-        return self.rotation_deg / np.sqrt(np.mean((self.mean_sigma_mm / self.bound_mm) ** 2))
+        """About each axis, that goes with the largest sets."""
+        return self.rotation_deg * self.in_sigmas(self.limits_mm)
+
+    def turns(self, both_ways: bool = False) -> list[Scenario]:
+        """That rotation about each axis in turn: where final doses tell what the fast dose misses of rotations."""
+        turns_deg = np.diag(self.largest_rotation_deg.round(2))
+        turns_deg = np.vstack([turns_deg, *[-turns_deg] * both_ways])
+        return [Scenario(rotation_deg=vector(deg), blur_mm=self.blur_mm) for deg in turns_deg if deg.any()]
+
+    def turned_mm(self, levers_mm: Floats) -> float:
+        """At most how far that rotation moves any of these points (n, 3) about the isocentre."""
+        return float(np.radians(self.largest_rotation_deg.max()) * np.linalg.norm(levers_mm, axis=1).max())
 
     def reach_along_mm(self, ways: Floats, levers_mm: Floats) -> Floats:
         """`reach_mm` along unit vectors (n, 3), at points that lie `levers_mm` from the isocentre. Independent errors
         add in quadrature."""
         shifted_mm = np.linalg.norm(ways * self.limits_mm[2 * np.arange(3) + (ways < 0)], axis=1)
         turned_mm = np.linalg.norm(np.cross(levers_mm, ways) * np.radians(self.largest_rotation_deg), axis=1)
-        return np.hypot(shifted_mm, turned_mm) + _MARGIN_PER_BLUR * np.linalg.norm(ways * self.blur_mm, axis=1)
+        return np.hypot(shifted_mm, turned_mm) + MARGIN_PER_BLUR * np.linalg.norm(ways * self.blur_mm, axis=1)
 
     def without_shifts(self) -> "SetupError":
         """Only the range error is left."""

@@ -8,11 +8,10 @@ from leeway.dose.fast.dose import FastDose
 from leeway.dose.final.dose import FinalDose
 from leeway.evaluate.estimate import Estimate
 from leeway.evaluate.goals import GoalEvaluator
-from leeway.model.scenario import NO_SHIFT
 from leeway.optimize import settings
 from leeway.optimize.geometry import Geometry
 from leeway.optimize.state import Iterate
-from leeway.support.arrays import Floats, Vector, vector
+from leeway.support.arrays import Floats, vector
 from leeway.uncertainty.lattice import ScenarioLattice
 
 
@@ -23,7 +22,9 @@ class Calibration:
     def __init__(self, geometry: Geometry, evaluator: GoalEvaluator, lattice: ScenarioLattice) -> None:
         self._geometry, self._lattice = geometry, lattice
         ideal = geometry.ideal
-        self.estimate = Estimate(evaluator, FastDose(ideal.beams, ideal.layouts.new_tables()), geometry.voxels)
+        self.estimate = Estimate(
+            evaluator, FastDose(ideal.beams, ideal.layouts.new_tables()), lattice.error, geometry.voxels
+        )
         self.age: int | None = None
         self.final_doses = 0
         self._followed: Floats | None = None
@@ -45,8 +46,10 @@ class Calibration:
             assert isinstance(iterate.delivery, MachineDelivery)
             geometry, plan = self._geometry, iterate.delivery.plan(iterate.variables)
             self._final = self._final or FinalDose(plan, geometry.setup.machine, geometry.patient.medium)
-            shifts_mm = [] if anchors is None else self._anchor_shifts_mm(iterate.distances_mm, anchors)
-            scenarios = self._lattice.error.scenarios_at([NO_SHIFT, *shifts_mm])
+            motions = np.zeros((1, 6)) if anchors is None else self._anchor_motions(iterate.distances_mm, anchors)
+            error = self._lattice.error
+            scenarios = [scenario for row in motions for scenario in error.scenarios_at([row[:3]], vector(row[3:]))]
+            scenarios += [] if anchors is None else error.turns()
             self.estimate.calibrate(self._final, scenarios)
             self.age, self.final_doses = None if anchors is None else 0, self.final_doses + len(scenarios)
         return self._final
@@ -54,22 +57,26 @@ class Calibration:
     def renewed_anchors(self, distances_mm: Floats, anchors: tuple[int, ...], multipliers: Floats) -> tuple[int, ...]:
         """Add the scenarios with the largest multipliers that lie far from any anchor. `multipliers` has one for each
         scenario of each robust role."""
-        shifts_mm, known_mm = self._lattice.shifts_mm(distances_mm), self._anchor_shifts_mm(distances_mm, anchors)
+        motions, known = self._motions(distances_mm), self._anchor_motions(distances_mm, anchors)
         for _ in range(min(settings.NEW_ANCHORS, settings.POOL_ANCHORS - len(anchors))):
-            apart_mm = cdist(shifts_mm, [NO_SHIFT, *known_mm]).min(axis=1)
+            apart_mm = cdist(motions, known).min(axis=1)
             needs = multipliers * apart_mm * (apart_mm > settings.ANCHORS_APART_MM)
             if needs.max() > 0:
                 anchors = (int(needs.argmax()), *anchors)
-                known_mm.append(vector(shifts_mm[anchors[0]]))
+                known = np.vstack([known, motions[anchors[0]]])
         return anchors
 
-    def _anchor_shifts_mm(self, distances_mm: Floats, anchors: tuple[int, ...]) -> list[Vector]:
-        """The ends of the sets, then the anchors; none close to an earlier one."""
-        shifts_mm = self._lattice.shifts_mm(distances_mm).round(2)
-        chosen: list[Vector] = []
-        ends_mm = self._lattice.ends_mm(distances_mm).round(2)
-        for candidates_mm, share in ((ends_mm, 0.5), (shifts_mm[list(anchors)], 1.0)):
-            for shift_mm in candidates_mm:
-                if np.linalg.norm([NO_SHIFT, *chosen] - shift_mm, axis=1).min() >= share * settings.ANCHORS_APART_MM:
-                    chosen.append(vector(shift_mm))
+    def _motions(self, distances_mm: Floats) -> Floats:
+        """Each scenario's shift in mm and rotation in degrees, which change the correction about as much."""
+        shifts_mm, rotations_deg = self._lattice.shifts_mm(distances_mm), self._lattice.rotations_deg(distances_mm)
+        return np.hstack([shifts_mm, np.zeros(shifts_mm.shape) if rotations_deg is None else rotations_deg])
+
+    def _anchor_motions(self, distances_mm: Floats, anchors: tuple[int, ...]) -> Floats:
+        """No motion, the ends of the sets, then the anchors; none close to an earlier one."""
+        chosen = np.zeros((1, 6))
+        ends = np.pad(self._lattice.ends_mm(distances_mm), ((0, 0), (0, 3)))
+        for candidates, share in ((ends, 0.5), (self._motions(distances_mm)[list(anchors)], 1.0)):
+            for motion in candidates.round(2):
+                if np.linalg.norm(chosen - motion, axis=1).min() >= share * settings.ANCHORS_APART_MM:
+                    chosen = np.vstack([chosen, motion])
         return chosen

@@ -16,9 +16,12 @@ from leeway.uncertainty.sets import UncertaintySet
 
 @dataclass(frozen=True, eq=False)
 class PreparedCase:
+    """`aim` is the sampled probability that is asked for, unless that is the highest."""
+
     setup: BeamSetup
     error: SetupError
     evaluator: GoalEvaluator
+    aim: float | None = None
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class Planned:
     """Only the paper's method has `sets`, with the `estimate` that it found them in.
 
     Its `prices` describe the `priced_sets`, those of stage 1. `outranking` are, for each goal that may give way, the
-    goals of no lower rank that pull against it.
+    goals of no lower rank that pull against it. With an aim, `steering_share` is the share of the steering courses that
+    pass.
     """
 
     plan: Plan
@@ -49,3 +53,4 @@ class Planned:
     prices: Mapping[RoleGoal, float] = field(default_factory=dict)
     priced_sets: Mapping[str, UncertaintySet] = field(default_factory=dict)
     margins_mm: Mapping[Direction, float] = field(default_factory=dict)
+    steering_share: float | None = None

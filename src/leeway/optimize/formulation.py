@@ -19,7 +19,7 @@ from leeway.optimize.terms.goals import goal_constraints
 from leeway.optimize.terms.mean_dose import MeanDose
 from leeway.optimize.terms.normal_tissue import NormalTissue
 from leeway.optimize.terms.objectives import LoweredMetric, objectives_of
-from leeway.optimize.terms.probability import Improbability, Shrinkage
+from leeway.optimize.terms.probability import Improbability, Shrinkage, SizeShortfall
 from leeway.optimize.terms.roughness import Roughness
 from leeway.optimize.terms.term import Term
 from leeway.optimize.terms.worst_case import WorstCase
@@ -121,6 +121,33 @@ def minimize_healthy_dose(
     )
 
 
+def minimize_dose_at_size(
+    geometry: Geometry, evaluator: GoalEvaluator, lattice: ScenarioLattice, size: float
+) -> Formulation:
+    """(3.2) with alpha free, and a chance constraint:
+
+        minimize over alpha and x   the sum over organs r of g_r(d(x; 0))
+        subject to                  P(S in U(alpha_r) for all robust r) >= P(S in U(size x alpha-bar))
+                                    and the constraints of (A1)
+
+    The chance constraint is elastic, at a price above that of mean dose and below those of the goals.
+    """
+    return Formulation(
+        geometry,
+        evaluator,
+        lattice,
+        objective=(
+            *healthy_dose(geometry, lattice, weight=0.4),
+            Roughness(0.5),
+            AperturePenalty(),
+            SizeShortfall(lattice.error, size, per_mm=60.0),
+        ),
+        constraints=goal_constraints(evaluator),
+        distance_bounds_mm=(np.zeros_like(lattice.largest_mm), lattice.largest_mm),
+        is_final=True,
+    )
+
+
 def healthy_dose(geometry: Geometry, lattice: ScenarioLattice, weight: float) -> tuple[Term, ...]:
     """The paper's sum of g_r; and a penalty on hot streaks, which a mean dose cannot tell from an even bath."""
     means, others = dict[str, float](), list[Term]()
@@ -132,6 +159,6 @@ def healthy_dose(geometry: Geometry, lattice: ScenarioLattice, weight: float) ->
     has_fall_off = any(
         roi.role.prescription and roi.role.prescription.fall_off_weight for roi in geometry.patient.targets
     )
-    reach_mm = float(lattice.error.limits_mm.max())
+    reach_mm = float(lattice.error.reach_mm.max())
     streaks = FallOff(geometry, lattice.error) if has_fall_off else NormalTissue(geometry, reach_mm, weight)
     return MeanDose(geometry, means, weight), *others, streaks

@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from leeway.dose.fast.lookup import Points, back_project, look_up
+from leeway.dose.fast.lookup import Points
 from leeway.optimize.formulation import Formulation
 from leeway.optimize.pool import ScenarioPool
+from leeway.optimize.scenario_points import ScenarioPoints, ScenarioReading
 from leeway.optimize.state import Iterate
 from leeway.optimize.terms.constraint import LocalConstraint
 from leeway.support.arrays import Floats, Mask
@@ -48,8 +49,9 @@ class Lagrangian:
             np.hstack([c.points.depths_mm / (1 + lattice.range_errors[c.points.scenario]) for c in constraints]),
             np.concatenate([lattice.first_of(c.constraint.role) + c.points.scenario for c in constraints]),
         )
+        self._in_scenarios = ScenarioPoints(self.points, lattice, formulation.geometry)
         self._correction_gy = np.concatenate([local.known_gy for local in constraints]).astype(np.float32)
-        self._correction_gy -= self.fast_dose(iterate)
+        self._correction_gy -= self.read(iterate.delivery.tables(iterate.variables), iterate).dose_gy
         self._point_spans = _spans([len(local.known_gy) for local in constraints])
         counts = [len(local.pool) for local in constraints]
         self._spans, self._scenarios = _spans(counts), np.concatenate([local.pool.scenarios for local in constraints])
@@ -97,9 +99,9 @@ class Lagrangian:
         """What one more Gy would cost, in all the goals that have given way."""
         return float(self._prices[self.has_given_way].sum())
 
-    def fast_dose(self, iterate: Iterate) -> Floats:
-        delivery, shifts_mm = iterate.delivery, self._formulation.lattice.shifts_mm(iterate.distances_mm)
-        return look_up(delivery.tables(iterate.variables), delivery.layouts, self.points, shifts_mm)
+    def read(self, tables: Floats, iterate: Iterate) -> ScenarioReading:
+        """The fast dose at the points, from that plan's tables."""
+        return ScenarioReading(self._in_scenarios, tables, iterate.distances_mm)
 
     def __call__(self, fast_dose_gy: Floats, penalties: Sequence[float]) -> tuple[Penalized, Floats]:
         """The value, and its gradient in the dose at each point."""
@@ -114,14 +116,13 @@ class Lagrangian:
 
     def goal_gradients(self, iterate: Iterate) -> Floats:
         """For each goal, the gradient in the plan's variables of its constraints times their multipliers."""
-        delivery, shifts_mm = iterate.delivery, self._formulation.lattice.shifts_mm(iterate.distances_mm)
-        tables, dose_gy = delivery.tables(iterate.variables), self.fast_dose(iterate) + self._correction_gy
-        found = []
+        delivery, found = iterate.delivery, []
+        reading = self.read(delivery.tables(iterate.variables), iterate)
+        dose_gy = reading.dose_gy + self._correction_gy
         for local, span in zip(self.constraints, self._point_spans, strict=True):
-            by_dose = local.gradient(dose_gy[span], local.values_gy(dose_gy[span]), local.pool.multipliers)
-            by_tables, points = delivery.layouts.new_tables(), self.points.picked(np.arange(span.start, span.stop))
-            points = points._replace(scenario=self.points.scenario[span].copy())
-            back_project(tables, delivery.layouts, points, shifts_mm, by_dose, by_tables)
+            by_dose, by_tables = np.zeros(len(dose_gy), dtype=np.float32), delivery.layouts.new_tables()
+            by_dose[span] = local.gradient(dose_gy[span], local.values_gy(dose_gy[span]), local.pool.multipliers)
+            reading.pull_back(by_dose, by_tables)
             found.append(delivery.pull_back(iterate.variables, by_tables))
         return np.array(found)
 

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from leeway.evaluate.steering import Steering
 from leeway.model.choices import Scenarios
 from leeway.optimize import settings
 from leeway.optimize.case import Planned, PreparedCase
+from leeway.optimize.chance import least_dose
 from leeway.optimize.formulation import maximize_probability, minimize_healthy_dose
 from leeway.optimize.planner import Planner
 from leeway.optimize.prices import prices
@@ -22,7 +24,22 @@ _SPARING = Stage("Stage 2: sparing the organs", "optimize", (0.7, 1.0))
 
 
 def optimized(case: PreparedCase, scenarios: Scenarios, run: Run) -> Planned:
-    planner = Planner(case, lattice_places(case.error.axes, scenarios, steps=5, on_surface=120), run)
+    """With an aim, the least dose at that probability; without one, or where it is out of reach, the likeliest plan."""
+    places = lattice_places(case.error.axes, scenarios, steps=5, on_surface=120)
+    if case.aim is None:
+        return _likeliest(Planner(case, places, run), case, run)
+    steering, earlier = Steering(case.evaluator, case.error, case.aim), len(run.warnings)
+    with run.part("", (0.0, 0.8)):
+        if planned := least_dose(Planner(case, places, run), case, steering, run):
+            return planned
+    del run.warnings[earlier:]
+    with run.part("The likeliest plan instead", (0.8, 1.0)):
+        planned = _likeliest(Planner(case, places, run), case, run)
+    assert planned.estimate
+    return replace(planned, steering_share=steering.share(planned.estimate))
+
+
+def _likeliest(planner: Planner, case: PreparedCase, run: Run) -> Planned:
     geometry, evaluator, lattice = planner.geometry, case.evaluator, planner.lattice
 
     stage_1 = maximize_probability(geometry, evaluator, lattice)

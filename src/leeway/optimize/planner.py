@@ -3,6 +3,7 @@
 from leeway.delivery.aim import Aims, aims_by_beam
 from leeway.delivery.delivery import MachineDelivery
 from leeway.delivery.techniques import TECHNIQUES
+from leeway.evaluate.estimate import Estimate
 from leeway.model.choices import StopReason
 from leeway.model.setup_error import directions_of
 from leeway.optimize.calibration import Calibration
@@ -56,6 +57,14 @@ class Planner:
             SolveReport(stage.title, found.reason, found.rounds, found.rejected_rounds, found.final_doses)
         )
         return found
+
+    def estimate_of(self, solution: Solution) -> Estimate:
+        """Valid until the next solve."""
+        state = solution.state
+        self.calibration.follow(state.iterate)
+        if state.iterate.delivery.is_deliverable:
+            self.calibration.calibrate(state.iterate, state.anchors)
+        return self.calibration.estimate
 
     def planned(self, solution: Solution) -> Planned:
         state = solution.state

@@ -13,7 +13,7 @@ from leeway.optimize.solver import Solution
 from leeway.optimize.subproblem import Subproblem
 from leeway.support.notices import Notice, WarningKind
 from leeway.support.text import percent
-from leeway.uncertainty.probability import Probability
+from leeway.uncertainty.courses import claimed_probability
 from leeway.uncertainty.sets import UncertaintySet
 
 _MOST_SOLVED, _STEPS = 6, 40
@@ -29,7 +29,7 @@ def prices(stage_1: Formulation, solution: Solution) -> dict[RoleGoal, float]:
     soon takes over, so each large one is tried in a short solve, beside one with nothing relaxed.
     """
     lagrangian, state = solution.lagrangian, replace(solution.state, trust=1.0)
-    probability = Probability(stage_1.lattice.error)(state.iterate.distances_mm)
+    probability = claimed_probability(stage_1.lattice.error, state.iterate.distances_mm)
     gains = {
         local.constraint: float(local.pool.multipliers @ local.gy_per_unit) / 100 for local in lagrangian.constraints
     }
@@ -60,7 +60,7 @@ def prices_within(
             text = f"The set of {role} had to shrink after stage 1 for the goals to hold: {listed}."
             warnings.append(Notice(WarningKind.SET_SHRUNK, text))
     before, after = (
-        Probability(error)(np.array([one.distances_mm for one in family.values()]))
+        claimed_probability(error, np.array([one.distances_mm for one in family.values()]))
         for family in (planned.priced_sets, sets)
     )
     if before - after <= _PRICES_HOLD_WITHIN:

@@ -1,7 +1,6 @@
 """The search for the scenarios that break each goal most, in the best known dose."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -50,11 +49,11 @@ def _scan_role(
     role, lattice, goals = constraints[0].role, formulation.lattice, [constraint.goal for constraint in constraints]
     roi = formulation.geometry.points(role, any(constraint.needs_surface for constraint in constraints), goals[0].part)
     is_robust = constraints[0].enforcement.is_robust
-    shifts_mm = lattice.shifts_of(role, iterate.distances_mm) if is_robust else np.zeros((1, 3))
+    shifts_mm = lattice.scenarios_of(role, iterate.distances_mm).shifts_mm if is_robust else np.zeros((1, 3))
     searches = [c.search(roi, pools.get(c.key, ScenarioPool()), shifts_mm) for c in constraints]
     first = 0
     for doses_gy in (
-        _scenario_doses(formulation, estimate, role, roi, shifts_mm)
+        _scenario_doses(formulation, estimate, role, roi, iterate.distances_mm)
         if is_robust
         else [values_at(nominal_gy, roi.points.positions_mm)[:, None]]
     ):
@@ -64,17 +63,17 @@ def _scan_role(
     places = lattice.places_with_range[: len(shifts_mm)]
     scenario_doses = {}
     for index in sorted({0, *(index for search in searches for index in search.select(places).tolist())}):
-        dose_gy = estimate.dose(role, lattice.scenario(index, shifts_mm)) if is_robust else nominal_gy
+        dose_gy = estimate.dose(role, lattice.scenario(role, index, iterate.distances_mm)) if is_robust else nominal_gy
         scenario_doses[index] = ScenarioDose(dose_gy, formulation.evaluator.screened_dvh(role, dose_gy, goals))
     return [search.update(scenario_doses) for search in searches]
 
 
 def _scenario_doses(
-    formulation: Formulation, estimate: Estimate, role: str, roi: RoiPoints, shifts_mm: Floats
+    formulation: Formulation, estimate: Estimate, role: str, roi: RoiPoints, distances_mm: Floats
 ) -> Iterator[Floats]:
     """The doses (point, scenario), a few scenarios at a time."""
     weights = formulation.geometry.interpolation(roi, formulation.evaluator.surroundings[role])
     step = max(_DOSES_AT_ONCE // weights.shape[0], 1)
-    for batch in formulation.lattice.error.batches_at(shifts_mm[: len(formulation.lattice.places)]):
-        for first in range(0, len(batch.shifts_mm), step):
-            yield weights @ estimate.doses_gy(role, replace(batch, shifts_mm=batch.shifts_mm[first : first + step])).T
+    for batch in formulation.lattice.batches_of(role, distances_mm):
+        for part in batch.in_parts(step):
+            yield weights @ estimate.doses_gy(role, part).T

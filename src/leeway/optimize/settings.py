@@ -1,5 +1,7 @@
 """The solver's settings, each with its reason. An objective of 1 is about 1 % of probability."""
 
+from typing import NamedTuple
+
 # A round
 STEPS_PER_ROUND = 60  # as long as the scan that follows it takes; more would exploit the points that are not watched
 MM_PER_DISTANCE_VARIABLE = 0.1  # so that a unit step in a distance changes the dose as much as one in a weight
@@ -37,3 +39,22 @@ SCENARIOS_APART = 0.45  # in the unit ball; nearer ones say the same
 ROUNDS_PER_CALIBRATION = 4  # a calibration costs at least as much as these rounds
 NEW_ANCHORS, POOL_ANCHORS = 3, 9  # where the goals bind most; none is dropped, or the goals would break there again
 ANCHORS_APART_MM = 2.0  # the correction changes little within a voxel
+
+
+class AimEffort(NamedTuple):
+    """The solves that look for a probability: how many, the most rounds of the first and of later ones, and which of
+    the steering courses judge them. They end within the `band` around the aim, in shares of what it lacks of one."""
+
+    most_solves: int
+    first_rounds: int | None
+    later_rounds: int | None
+    every_nth: int
+    band: tuple[float, float]
+
+
+# A probability to aim for. Sizes are shares of the largest set.
+IDEAL_AIM = AimEffort(3, 6, 3, 3, (-0.3, 0.4))  # sequencing changes more than this band does
+DELIVERABLE_AIM = AimEffort(5, None, None, 1, (0.0, 0.2))  # about as wide as the steering sample's own error
+SIZE_STEP = 0.2  # between solves; a share near 0 or 1 says little of how far off the size is
+SIZE_GIVEN_WAY = 0.04  # sets that fall so far short are held back by the goals
+TRUST_TO_RESIZE = 1 / 8  # enough to move a field's edge by a mm

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from leeway.dose.fast.lookup import back_project, look_up
 from leeway.optimize import settings
 from leeway.optimize.formulation import Formulation
 from leeway.optimize.lagrangian import Lagrangian, Penalized
@@ -78,13 +77,9 @@ class Subproblem:
         return merit.total + weight / 2 * float(moved @ moved), np.concatenate(gradient)
 
     def _evaluated(self, iterate: Iterate) -> tuple[Merit, Evaluation]:
-        lattice, layouts, points = self._formulation.lattice, self._delivery.layouts, self._lagrangian.points
         at = Evaluation(iterate, self._tables, self._by_tables)
-        objective, shifts_mm = (
-            sum(term(at) for term in self._formulation.objective),
-            lattice.shifts_mm(iterate.distances_mm),
-        )
-        penalized, by_dose = self._lagrangian(look_up(at.tables, layouts, points, shifts_mm), self._state.penalties)
-        by_shifts = back_project(at.tables, layouts, points, shifts_mm, by_dose, at.by_tables)
-        at.by_distances += lattice.distance_gradient(by_shifts)
+        objective = sum(term(at) for term in self._formulation.objective)
+        reading = self._lagrangian.read(at.tables, iterate)
+        penalized, by_dose = self._lagrangian(reading.dose_gy, self._state.penalties)
+        at.by_distances += reading.pull_back(by_dose, at.by_tables)
         return Merit(objective + penalized.value, objective + penalized.worst_case, penalized), at

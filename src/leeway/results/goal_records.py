@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from leeway.evaluate.goals import Verdict
 from leeway.evaluate.outcomes import Outcome
 from leeway.evaluate.sampling import Sample, wilson_interval
@@ -9,7 +11,7 @@ from leeway.model.goal import Implied, RoleGoal
 from leeway.results import schema as records
 from leeway.results.plan_result import PlanResult
 from leeway.results.wording import LEAST_BINDING_PRICE, concession_in_words
-from leeway.support.arrays import Mask
+from leeway.support.arrays import Mask, vector
 from leeway.support.notices import Notice, WarningKind
 from leeway.uncertainty.sets import WITHOUT_ERROR, NamedScenario
 
@@ -56,7 +58,7 @@ class GoalRecords:
         )
 
     def _concession(self, key: RoleGoal) -> records.Concession:
-        """With its value without error, if it is missed there; or else under the worse range error."""
+        """With its value without error, if it is missed there; or else under the worst error that has no shift."""
         verdict, column = self._nominal[key], list(self._nominal).index(key)
         if verdict.is_met:
             unshifted = (o.verdicts[column] for o in self._outcomes if not any(o.named.scenario.shift_mm))
@@ -121,7 +123,7 @@ class GoalRecords:
     def broken_promises(self) -> list[records.BrokenPromise]:
         """Each once, however many scenarios share its error. A goal that fails without error is an unmet goal instead.
 
-        One of the protocol's own that gave way under the range error alone counts too.
+        One of the protocol's own that gave way under range or random errors alone counts too.
         """
         broken: dict[object, records.BrokenPromise] = {}
         for named, verdict in ((outcome.named, verdict) for outcome in self._outcomes for verdict in outcome.verdicts):
@@ -147,4 +149,5 @@ class GoalRecords:
             implied_goals=[self._record(verdict, named) for verdict in outcome.verdicts if verdict.goal.implied],
             reported_goals=[self._record(verdict, named, is_enforced=False) for verdict in outcome.reported],
             same_as=None if first == named.name else first,
+            blur_mm=vector(np.round(named.scenario.blur_mm, 3)),
         )

@@ -27,6 +27,7 @@ _SHARED_BY_KERNELS = (
     "dose/blend.py",
     "dose/fields.py",
     "dose/interpolate.py",
+    "dose/fast/lookup.py",
     "dose/fast/table.py",
 )
 

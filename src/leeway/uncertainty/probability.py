@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from leeway.model.choices import Axes
-from leeway.model.setup_error import SetupError
+from leeway.model.setup_error import LEAST_DISTANCE_MM, SetupError
 from leeway.support.arrays import Floats, Ints
 from leeway.support.kernels import inline_kernel, kernel
 from leeway.uncertainty.sets import octant_of
 
 SMOOTHING_MM = 0.1
 _SINGLE_SET_WEIGHT = 0.03
-_TINY_MM = 1e-6
 
 
 class _Rays(NamedTuple):
@@ -33,13 +32,15 @@ class _Rays(NamedTuple):
 
 
 class Probability:
+    """Of a course's mean shift. With random errors, that is taken to be truncated as the systematic one is."""
+
     def __init__(self, error: SetupError, nodes_per_angle: int = 32) -> None:
         directions, weights = _sphere(nodes_per_angle) if error.axes is Axes.ALL else _line()
         if error.axes is Axes.ALL:
             directions, weights = _crowded(
-                directions, weights, np.clip(np.divide(error.bound_mm, error.sigma_mm), 1e-3, 2)
+                directions, weights, np.clip(np.divide(error.bound_mm, error.mean_sigma_mm), 1e-3, 2)
             )
-        self._rays = _Rays(directions * error.sigma_mm, octant_of(directions), weights, error.axes is Axes.ALL)
+        self._rays = _Rays(directions * error.mean_sigma_mm, octant_of(directions), weights, error.axes is Axes.ALL)
         self._mass = _mass_inside(self._rays, _half_axes_mm(error.limits_mm[None]), 1.0)[0]
 
     def __call__(self, distances_mm: Floats) -> float:
@@ -53,7 +54,7 @@ class Probability:
 
 
 def _half_axes_mm(distances_mm: Floats) -> Floats:
-    return np.ascontiguousarray(np.maximum(distances_mm, _TINY_MM), dtype=float)
+    return np.ascontiguousarray(np.maximum(distances_mm, LEAST_DISTANCE_MM), dtype=float)
 
 
 @kernel

@@ -62,16 +62,19 @@ WITHOUT_ERROR = NamedScenario("nominal")
 
 
 def axis_scenarios(sets: dict[str, UncertaintySet], error: SetupError) -> tuple[NamedScenario, ...]:
-    """The nominal scenario, and the ends of each role's set; then all of them again under each range error."""
-    shifted = [WITHOUT_ERROR]
+    """The nominal scenario, and the ends of each role's set; then all of them again under each range error.
+
+    Random errors blur all but the first, and add one without a shift.
+    """
+    blurred = Scenario(blur_mm=error.blur_mm)
+    shifted = [NamedScenario(WITHOUT_ERROR.name, blurred, tuple(sets))]
     for role, side in product(sets, directions_of(error.axes)):
         sharing = tuple(other for other in sets if sets[other][side] == sets[role][side])
-        shifted.append(NamedScenario(f"{role}-{side}", Scenario(sets[role].end_mm(side)), sharing))
+        shifted.append(NamedScenario(f"{role}-{side}", replace(blurred, shift_mm=sets[role].end_mm(side)), sharing))
     under_range_errors = (
-        NamedScenario(
-            f"{s.name}-{'long' if off > 0 else 'short'}", replace(s.scenario, range_error=off), s.roles or tuple(sets)
-        )
+        NamedScenario(f"{s.name}-{'long' if off > 0 else 'short'}", replace(s.scenario, range_error=off), s.roles)
         for off in error.range_errors[1:]
         for s in shifted
     )
-    return (*shifted, *under_range_errors)
+    unshifted = [replace(shifted[0], name="unshifted")] * any(error.blur_mm)
+    return (WITHOUT_ERROR, *unshifted, *shifted[1:], *under_range_errors)

@@ -16,6 +16,7 @@ from leeway.workflows.plan import planned_by
 from leeway.workflows.steps.options import PlanOptions
 from leeway.workflows.steps.prepare import prepare_case
 from leeway.workflows.steps.publish import publish
+from leeway.workflows.steps.trade_off import trade_off
 
 _SPANS = {
     Method.OPTIMIZED: (0.02, 0.28),
@@ -35,8 +36,9 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
         with run.part("", (0.0, 0.2)):
             case, inputs = prepare_case(case_path, options, run)
         evaluator, error = case.evaluator, case.error
-        for method, span in _SPANS.items():
-            branch = run.branch(method.capitalize(), span)
+        share = 1 / (1 + len(options.trade_off))  # of the progress bar; each probability takes about as long again
+        for method, (start, end) in _SPANS.items():
+            branch = run.branch(method.capitalize(), (share * start, share * end))
             found = planned_by(method, case, inputs, branch)
             if method is Method.OPTIMIZED:
                 optimized_sets = found.assessment.sets
@@ -45,6 +47,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
             samples[method] = found.assessment.sample
             with branch.stage(_COUNT):
                 counts[method] = goal_counts(evaluator, found.planned.dose, error, optimized_sets, bounds)
+        points = trade_off(case, options.trade_off, options.scenarios, run, (share, _REPORT.span[0]))
 
     with run.stage(_REPORT):
         ours = results[Method.OPTIMIZED]
@@ -56,6 +59,7 @@ def compare_methods(case_path: Path, folder: Path, options: PlanOptions, run: Ru
             goals_counted=sum(count.counted for count in counts[Method.OPTIMIZED]),
             uncertainty_sets=ours.uncertainty_sets,
             methods={method: _record(method, results[method], *counts[method]) for method in results},
+            trade_off=points,
             warnings=ours.warnings,
             warning_kinds=ours.warning_kinds,
             timing_s={},

@@ -14,7 +14,7 @@ from leeway.results.schema import Result
 from leeway.support.run import Run, Stage
 from leeway.support.threads import one_blas_thread
 from leeway.workflows.steps.options import PlanOptions
-from leeway.workflows.steps.prepare import calibration_of, with_a_set, with_usable_errors
+from leeway.workflows.steps.prepare import calibration_of, with_a_set, with_fractions, with_usable_errors
 from leeway.workflows.steps.publish import Inputs, publish
 from leeway.workflows.steps.treatment import case_of, check_dose, compare_doses, machine_for
 
@@ -30,6 +30,7 @@ def evaluate_case(case_path: Path, folder: Path, options: PlanOptions, run: Run)
             treatment = read_treatment(case_path, True, run.warnings, options.picks)
             plan, machine = treatment.plan, machine_for(treatment, options.machine, run.warnings)
             protocol = with_usable_errors(options.protocol, plan.modality, run.warnings)
+            protocol = with_fractions(protocol, plan.most_fractions)
             case, matched = case_of(treatment), match_roles(protocol, treatment.structures, options.rois, run.warnings)
 
         with run.stage(_PREPARE):

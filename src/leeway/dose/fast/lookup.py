@@ -12,7 +12,7 @@ from leeway.dose.interpolate import mix
 from leeway.support.arrays import Floats, Ints
 from leeway.support.kernels import inline_kernel, kernel, parallel_kernel
 
-_BLOCK = 512
+BLOCK = 512
 # Python's own constants would widen the arithmetic to double precision.
 _ZERO, _ONE = cast(float, np.float32(0)), cast(float, np.float32(1))
 
@@ -50,6 +50,13 @@ def back_project(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, dose_gradient: Floats, table_gradient: Floats
 ) -> Floats:
     """The adjoint of `look_up`: add to `table_gradient`, and return the gradient in the shifts."""
+    return back_project_with_moments(tables, layouts, points, shifts_mm, dose_gradient, table_gradient)[:, :3]
+
+
+def back_project_with_moments(
+    tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, dose_gradient: Floats, table_gradient: Floats
+) -> Floats:
+    """Shape (scenario, 6): the gradient in the shift, then its moment about the origin, which gives that in a turn."""
     shifts_mm = np.array(shifts_mm, dtype=np.float32, ndmin=2, order="C")
     by_dose = np.ascontiguousarray(dose_gradient, dtype=np.float32)
     return _back_project(tables, layouts, points, shifts_mm, by_dose, table_gradient, numba.get_num_threads())
@@ -59,9 +66,9 @@ def back_project(
 def _look_up(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats) -> Floats:
     count = len(points.scenario)
     dose = np.zeros(count, dtype=np.float32)
-    for block in prange((count + _BLOCK - 1) // _BLOCK):
-        first = block * _BLOCK
-        _look_up_block(tables, layouts, points, shifts_mm, first, dose[first : first + _BLOCK])
+    for block in prange((count + BLOCK - 1) // BLOCK):
+        first = block * BLOCK
+        look_up_block(tables, layouts, points, shifts_mm, first, dose[first : first + BLOCK])
     return dose
 
 
@@ -69,23 +76,23 @@ def _look_up(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats
 def look_up_alone(tables: Floats, layouts: Layouts, points: Points) -> Floats:
     """Without a shift, and on the calling thread only."""
     dose, no_shift = np.zeros(len(points.scenario), dtype=np.float32), np.zeros((1, 3), dtype=np.float32)
-    for first in range(0, len(dose), _BLOCK):
-        _look_up_block(tables, layouts, points, no_shift, first, dose[first : first + _BLOCK])
+    for first in range(0, len(dose), BLOCK):
+        look_up_block(tables, layouts, points, no_shift, first, dose[first : first + BLOCK])
     return dose
 
 
 @parallel_kernel
 def _look_up_each(tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats) -> Floats:
     count = len(points.scenario)
-    dose, blocks = np.zeros((len(shifts_mm), count), dtype=np.float32), (count + _BLOCK - 1) // _BLOCK
+    dose, blocks = np.zeros((len(shifts_mm), count), dtype=np.float32), (count + BLOCK - 1) // BLOCK
     for task in prange(blocks * len(shifts_mm)):
-        first, row = task // len(shifts_mm) * _BLOCK, task % len(shifts_mm)
-        _look_up_block(tables, layouts, points, shifts_mm[row:], first, dose[row][first : first + _BLOCK])
+        first, row = task // len(shifts_mm) * BLOCK, task % len(shifts_mm)
+        look_up_block(tables, layouts, points, shifts_mm[row:], first, dose[row][first : first + BLOCK])
     return dose
 
 
 @kernel
-def _look_up_block(
+def look_up_block(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, first: int, dose: Floats
 ) -> None:
     count = len(dose)
@@ -144,7 +151,7 @@ def _back_project(
     table_gradient: Floats,
     threads: int,
 ) -> Floats:
-    beams, size = len(layouts.shapes), _BLOCK * max(32, 2 * threads)
+    beams, size = len(layouts.shapes), BLOCK * max(32, 2 * threads)
     batch = _Batch(
         np.empty(size, dtype=np.int32),
         np.empty(size, dtype=np.float32),
@@ -152,7 +159,7 @@ def _back_project(
         np.empty((beams, 4, size), dtype=np.float32),
         np.empty((3, size), dtype=np.float32),
     )
-    shift_gradient, row = np.zeros(shifts_mm.shape), 0
+    shift_gradient, row = np.zeros((len(shifts_mm), 6)), 0
     while row < len(dose_gradient):
         count = 0
         while row < len(dose_gradient) and count < size:
@@ -161,8 +168,13 @@ def _back_project(
         _locate_and_differentiate(tables, layouts, points, shifts_mm, batch, count)
         _scatter(layouts, batch, count, table_gradient, threads)
         for n in range(count):
-            for axis in range(3):
-                shift_gradient[points.scenario[batch.rows[n]], axis] += batch.shift_gradients[axis, n]
+            point = batch.rows[n]
+            for axis, second, third in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+                shift_gradient[points.scenario[point], axis] += batch.shift_gradients[axis, n]
+                shift_gradient[points.scenario[point], 3 + axis] += (
+                    points.positions_mm[second, point] * batch.shift_gradients[third, n]
+                    - points.positions_mm[third, point] * batch.shift_gradients[second, n]
+                )
     return shift_gradient
 
 
@@ -171,15 +183,15 @@ def _locate_and_differentiate(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, count: int
 ) -> None:
     """Each point's cells, with its weight folded into the gain, and its weighted gradient in the shift."""
-    for block in prange((count + _BLOCK - 1) // _BLOCK):
-        _differentiate_in_all_beams(tables, layouts, points, shifts_mm, batch, block * _BLOCK, count)
+    for block in prange((count + BLOCK - 1) // BLOCK):
+        _differentiate_in_all_beams(tables, layouts, points, shifts_mm, batch, block * BLOCK, count)
 
 
 @kernel
 def _differentiate_in_all_beams(
     tables: Floats, layouts: Layouts, points: Points, shifts_mm: Floats, batch: _Batch, first: int, count: int
 ) -> None:
-    rows = batch.rows[first : min(first + _BLOCK, count)]
+    rows = batch.rows[first : min(first + BLOCK, count)]
     work = np.empty((4, len(rows)), dtype=np.float32)
     for n in range(len(rows)):
         for axis in range(3):

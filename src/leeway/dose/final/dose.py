@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from leeway.dose.engine import PartDose
 from leeway.dose.engines import delivered, engine_of
 from leeway.dose.region import Region
 from leeway.machines.file import Machine
@@ -28,7 +29,8 @@ class FinalDose:
 
     def __init__(self, plan: Plan, machine: Machine, medium: Volume, is_physical: bool = False) -> None:
         engine = engine_of(machine)
-        self._parts = engine.final(delivered(plan, machine), medium)
+        self._with_blur = partial(engine.final, delivered(plan, machine), medium)
+        self._parts_by_blur = {NOMINAL: self._with_blur(NOMINAL)}
         self._weighting = 1.0 if is_physical else engine.rbe
         self._kept: dict[DoseRequest, Volume] = {}
 
@@ -42,16 +44,24 @@ class FinalDose:
         Nominal doses are remembered, and with `keep` all of these.
         """
         known = dict(self._kept)
-        tasks = [partial(part, *request) for request in requests if request not in known for part in self._parts]
+        # A course's own blur is made only when its turn comes, since that of an arc is large.
+        tasks = (partial(part, *one) for one in requests if one not in known for part in self._parts(one.scenario.blur))
         with closing(side_by_side(call, tasks)) as parts_gy:
             for request in requests:
                 if request in known:
                     yield known[request]
                     continue
                 total_gy = np.zeros(request.region.positions_mm.shape[1], dtype=np.float32)
-                for part_gy in islice(parts_gy, len(self._parts)):
+                for part_gy in islice(parts_gy, len(self._parts(NOMINAL))):
                     total_gy += part_gy
                 dose_gy = request.region.filled(self._weighting * total_gy)
                 if keep or request.scenario == NOMINAL:
                     self._kept[request] = dose_gy
                 yield dose_gy
+
+    def _parts(self, blur: Scenario) -> list[PartDose]:
+        """Of the courses, only the latest is remembered."""
+        if blur not in self._parts_by_blur:
+            self._parts_by_blur = {one: parts for one, parts in self._parts_by_blur.items() if not one.offsets_mm}
+            self._parts_by_blur[blur] = self._with_blur(blur)
+        return self._parts_by_blur[blur]

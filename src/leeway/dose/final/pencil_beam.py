@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import fftconvolve
 
 from leeway.dose.fast.lookup import Points, look_up_alone
 from leeway.dose.fast.table import Axis, Layout, Layouts
@@ -21,7 +22,7 @@ from leeway.model.grid import Volume
 from leeway.support.arrays import Floats
 from leeway.support.kernels import inline_kernel, kernel
 
-_RAY_SPACING_MM = 2.0
+RAY_SPACING_MM = 2.0
 _SPOT_SIGMAS = 3.5
 _HALO_REACH_MM = 110.0
 _DEPTH_STEP_MM = 0.1
@@ -49,9 +50,15 @@ class _Layers(NamedTuple):
 
 
 class PencilBeam:
-    """The dose is physical."""
+    """The dose is physical. A `blur` (w, u) spreads each ray's fluence over its neighbours."""
 
-    def __init__(self, layers: Sequence[SpotLayer], machine: ProtonMachine, sad_mm: tuple[float, float]) -> None:
+    def __init__(
+        self,
+        layers: Sequence[SpotLayer],
+        machine: ProtonMachine,
+        sad_mm: tuple[float, float],
+        blur: Floats | None = None,
+    ) -> None:
         self._sad_mm, self._source = sad_mm, machine.source
         source, self._energies_mev = machine.source, np.array([layer.energy_mev for layer in layers])
         ranges_mm = source.at(source.range_mm, self._energies_mev)
@@ -62,11 +69,12 @@ class PencilBeam:
             np.vstack([layer.positions_mm for layer in layers]),
             _SPOT_SIGMAS * np.sqrt(self._narrowest_mm2.max()),
         )
+        reach_mm += 0 if blur is None else RAY_SPACING_MM * (max(blur.shape) // 2 - 1)
         self._u, self._w = (
             Axis.spanning(
                 (mm.min() - reach_mm, mm.max() + reach_mm),
                 (mm.min() - _HALO_REACH_MM, mm.max() + _HALO_REACH_MM),
-                _RAY_SPACING_MM,
+                RAY_SPACING_MM,
                 5.0,
             )
             for mm in positions_mm.T
@@ -75,8 +83,10 @@ class PencilBeam:
             a.nodes_mm[a.steps_below : len(a.nodes_mm) - a.steps_above] for a in (self._u, self._w)
         )
         # The final look-up interpolates between rays, which widens the spot; start that much narrower.
-        sigmas_mm = np.sqrt(np.maximum(self._narrowest_mm2 - _RAY_SPACING_MM**2 / 6, 0.25 * _RAY_SPACING_MM**2))
+        sigmas_mm = np.sqrt(np.maximum(self._narrowest_mm2 - RAY_SPACING_MM**2 / 6, 0.25 * RAY_SPACING_MM**2))
         fluence_mu = np.stack([self._fluence(layer, *sigmas_mm[:, n]) for n, layer in enumerate(layers)], axis=-1)
+        if blur is not None:
+            fluence_mu = np.ascontiguousarray(fftconvolve(fluence_mu, blur[..., None], "same", axes=(0, 1)))
         fluence_mu[fluence_mu < _FAINTEST_SHARE * fluence_mu.max(axis=(0, 1))] = 0
         last_depth = ((ranges_mm + 5 * peaks_mm) / _DEPTH_STEP_MM).astype(int)
         depths_mm = np.arange(last_depth.max() + 1) * _DEPTH_STEP_MM
@@ -161,8 +171,8 @@ def _behind_shifters(layer: SpotLayer, machine: ProtonMachine, range_mm: float) 
 def _spreading(axis: Axis, rays_mm: Floats) -> Floats:
     """Per mm, from each ray to each node, for each Gaussian (Gaussian, node, ray). The outer nodes stay zero."""
     sigmas_mm = np.maximum(_SIGMAS_MM, 1e-3)[:, None, None]
-    lattice_mm = np.arange(-200, 201) * _RAY_SPACING_MM
-    totals = np.exp(-0.5 * (lattice_mm / sigmas_mm) ** 2).sum(axis=2, keepdims=True) * _RAY_SPACING_MM
+    lattice_mm = np.arange(-200, 201) * RAY_SPACING_MM
+    totals = np.exp(-0.5 * (lattice_mm / sigmas_mm) ** 2).sum(axis=2, keepdims=True) * RAY_SPACING_MM
     weights = np.exp(-0.5 * ((axis.nodes_mm[:, None] - rays_mm) / sigmas_mm) ** 2) / totals
     weights[:, [0, -1]] = 0
     return np.where(weights < 1e-10, 0, weights).astype(np.float32)

@@ -16,12 +16,14 @@ from scipy.ndimage import gaussian_filter
 from leeway.dose.arcs import ArcFluence, merged
 from leeway.dose.fields import ARC_STEP_DEG, Field
 from leeway.dose.fields import CELL_MM as MAP_CELL_MM
+from leeway.dose.final.blur import blurred_arc
 from leeway.dose.final.incident import CELL_MM as FIELD_CELL_MM
 from leeway.dose.final.incident import COARSE_CELLS, ELECTRON_REACH_MM, Cells, Fluences, blurred
 from leeway.dose.interpolate import float32, mix
 from leeway.dose.rays import LEAST_SOURCE_DISTANCE_MM, matter_heights_mm
 from leeway.machines.photon import PhotonMachine
 from leeway.model.grid import Volume
+from leeway.model.scenario import NOMINAL, Scenario
 from leeway.support.arrays import Floats
 from leeway.support.kernels import kernel
 
@@ -89,9 +91,10 @@ def _steps(fields: Sequence[Field]) -> tuple[float, float]:
     return _WIDE if area_mm2 >= _LEAST_AREA_MM2 and slant_deg >= _LEAST_TURN_DEG else _FINE
 
 
-def sectors_of(fields: Sequence[Field], machine: PhotonMachine) -> list[Sector]:
+def sectors_of(fields: Sequence[Field], machine: PhotonMachine, blur: Scenario = NOMINAL) -> list[Sector]:
     """The fields are those of the arcs about one axis."""
     arc, (sector_deg, cell_mm) = merged(fields, ARC_STEP_DEG), _steps(fields)
+    arc = blurred_arc(arc, blur) if any(blur.blur_mm) else arc
     sectors, angles_deg = [], arc.gantry_deg
     for run in np.split(np.arange(len(angles_deg)), np.flatnonzero(np.diff(angles_deg) > _GAP_DEG) + 1):
         first_deg, last_deg = angles_deg[run[[0, -1]]]

@@ -6,13 +6,13 @@ from scipy.spatial import KDTree
 from leeway.anatomy.patient import Roi
 from leeway.anatomy.voxels import pieces_of
 from leeway.evaluate.points import drawn, thinned
+from leeway.model.geometry import pivot_of
 from leeway.model.prescription import FALL_OFF, highest_asked_gy, is_peaked
 from leeway.model.protocol import BODY
 from leeway.model.setup_error import SetupError
 from leeway.optimize.geometry import Geometry
 from leeway.optimize.terms.term import DoseTerm
 from leeway.support.arrays import Floats
-from leeway.uncertainty.sets import octant_of
 
 _CANDIDATES, _MOST_POINTS = 80_000, 12_000
 _IN_A_BEAM_SHARE = 0.05
@@ -52,10 +52,10 @@ class FallOff(DoseTerm):
 def _beyond_mm(geometry: Geometry, target: Roi, error: SetupError, positions_mm: Floats) -> Floats:
     """How far each of the positions (n, 3) lies outside the target, or outside all that its largest set sweeps."""
     inside_mm = pieces_of(target.solid, geometry.patient.medium.grid).centres_mm
-    distances_mm, nearest = KDTree(inside_mm).query(
-        positions_mm, distance_upper_bound=_FALL_OFF_MM[-1] + max(error.bound_mm) + 1
-    )
+    levers_mm = inside_mm - pivot_of(beam.geometry for beam in geometry.setup.beams)
+    farthest_mm = _FALL_OFF_MM[-1] + error.farthest_mm + error.turned_mm(levers_mm) + 1
+    distances_mm, nearest = KDTree(inside_mm).query(positions_mm, distance_upper_bound=farthest_mm)
     if target.role.has_robust_coverage:
         ways = (positions_mm - inside_mm[nearest % len(inside_mm)]) / np.maximum(distances_mm, 1e-6)[:, None]
-        distances_mm -= np.linalg.norm(ways * error.limits_mm[octant_of(ways)], axis=1)
+        distances_mm -= error.reach_along_mm(ways, levers_mm[nearest % len(inside_mm)])
     return distances_mm - _CENTRE_DEPTH_MM

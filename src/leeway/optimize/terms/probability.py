@@ -1,9 +1,14 @@
 """Terms in the distances."""
 
+import numpy as np
+
 from leeway.model.setup_error import SetupError
 from leeway.optimize.terms.term import Evaluation, Term
 from leeway.support.arrays import Floats
 from leeway.uncertainty.probability import Probability, improbability
+from leeway.uncertainty.set_size import SetSize
+
+_SOFT_MM = 0.25
 
 
 class Improbability(Term):
@@ -16,6 +21,22 @@ class Improbability(Term):
         value, gradient = self._with_gradient(at.iterate.distances_mm)
         at.by_distances += gradient
         return value
+
+
+class SizeShortfall(Term):
+    """The constraint that the sets hold as many errors as one of a given size does, as a penalty on the mm that they
+    lack. Its slope rises to `per_mm`. The size is no part of its name, so a solve can go on with another."""
+
+    def __init__(self, error: SetupError, size: float, per_mm: float) -> None:
+        self._sizes, self._size, self.weight = SetSize(error), size, per_mm
+        self._largest_mm = float(error.limits_mm[error.limits_mm > 0].mean())
+
+    def __call__(self, at: Evaluation) -> float:
+        size, gradient = self._sizes.of(at.iterate.distances_mm)
+        lacking_mm = max(self._size - size, 0.0) * self._largest_mm
+        rounded_mm = float(np.hypot(lacking_mm, _SOFT_MM))
+        at.by_distances -= self.weight * lacking_mm / rounded_mm * self._largest_mm * gradient
+        return self.weight * (rounded_mm - _SOFT_MM)
 
 
 class Shrinkage(Term):

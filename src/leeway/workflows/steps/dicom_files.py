@@ -63,7 +63,9 @@ class DicomFiles:
             write_plan(plan, self.source, plan_instance, path, self._beam_doses(named.scenario, dose_gy))
         else:
             self.original.write_moved(shift_mm, label, plan_instance, path, self.source)
-        dose_instance, path = Instance.new(plan_instance.description), self.folder / dose_file(named.name)
+        # A planning system that recomputes the shifted plan does not find a blurred dose, so the file says what it is.
+        description = f"Leeway blurred {named.name}" if any(named.scenario.blur_mm) else plan_instance.description
+        dose_instance, path = Instance.new(description), self.folder / dose_file(named.name)
         write_dose(dose_gy, self.plan.modality, plan_instance.uid, self.source, dose_instance, path)
 
     def copy_scenario(self, name: str, other_name: str) -> None:

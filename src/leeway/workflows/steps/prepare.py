@@ -48,13 +48,16 @@ def prepare_case(case_path: Path, options: PlanOptions, run: Run) -> tuple[Prepa
         setup = arrange_beams(
             patient, case.patient_position, case.plan, protocol, machine, run.warnings, options.technique
         )
+        protocol = with_fractions(protocol, setup.fractions)
         directions = [directions_along(beam) for beam in setup.beams]
         entries = list(map(Entry, [beam.name for beam in setup.beams], directions, aims_by_beam(setup, patient)))
         check_entrances(entries, min(setup.sad_mm), case.ct_hu, patient.medium, run.warnings)
         beams = [geometry for along in directions for geometry in along]
-        region = dose_region(patient, beams, setup.sad_mm, max(protocol.setup_error.bound_mm))
+        region = dose_region(patient, beams, setup.sad_mm, protocol.setup_error.farthest_mm)
         evaluator = GoalEvaluator(with_a_set(patient), region, protocol.tolerance)
-    return PreparedCase(setup, protocol.setup_error, evaluator), Inputs(options, protocol, case.ct_hu, source)
+    return PreparedCase(setup, protocol.setup_error, evaluator, protocol.aim), Inputs(
+        options, protocol, case.ct_hu, source
+    )
 
 
 def with_usable_errors(protocol: Protocol, modality: Modality, warnings: list[Notice]) -> Protocol:
@@ -66,7 +69,12 @@ def with_usable_errors(protocol: Protocol, modality: Modality, warnings: list[No
         warnings.append(Notice(WarningKind.PROTOCOL_OVERRIDDEN, text))
     if modality is Modality.PROTON and any(role.is_robust for role in protocol.roles):
         return protocol
-    return replace(protocol, setup_error=replace(protocol.setup_error, range_percent=0.0))
+    return replace(protocol, setup_error=replace(protocol.setup_error, range_percent=0.0, range_sigma_percent=0.0))
+
+
+def with_fractions(protocol: Protocol, fractions: int) -> Protocol:
+    """Its errors become those of a course of that many."""
+    return replace(protocol, setup_error=replace(protocol.setup_error, fractions=fractions))
 
 
 def with_a_set(patient: Patient) -> Patient:

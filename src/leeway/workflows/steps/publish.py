@@ -11,7 +11,7 @@ from leeway.dicom.copy_plan import OriginalPlan
 from leeway.dicom.header import PatientStudy
 from leeway.dose.extent import written_region
 from leeway.dose.region import Region
-from leeway.evaluate.assessment import checked_sample
+from leeway.evaluate.course_statistics import CourseStatistics
 from leeway.evaluate.outcomes import Outcome, scenario_doses
 from leeway.evaluate.plan_checks import PlanChecker
 from leeway.machines.file import fingerprint
@@ -28,11 +28,13 @@ from leeway.results.records import result_of
 from leeway.results.schema import (
     DVH_FILE,
     MIN_MAX_NAMES,
+    PERCENTILE_NAMES,
     PROTOCOL_FILE,
     REPORT_FILE,
     RESULT_FILE,
     InputRecord,
     Result,
+    dose_file,
     mask_file,
 )
 from leeway.support.run import Run, Stage
@@ -41,7 +43,7 @@ from leeway.workflows.steps.dicom_files import DicomFiles
 from leeway.workflows.steps.options import PlanOptions
 
 _DOSES = Stage("Writing each scenario's dose", "doses", (0.82, 0.92))
-_OTHER_GOALS = Stage("Sampling the goals that are not robust", "sample", (0.92, 0.95))
+_COURSES = Stage("Simulating courses for the other goals and the DVHs", "sample", (0.92, 0.95))
 _REPORT = Stage("Drawing the report", "report", (0.95, 1.0))
 
 
@@ -68,21 +70,27 @@ def publish(found: PlanResult, inputs: Inputs, folder: Path, run: Run) -> Result
         checker = PlanChecker(found.evaluator, found.protocol, found.planned.dose.in_region(region))
         distinct = {named.scenario for named in _scenarios(found)}
         planes = DosePlanes(inputs.ct_hu, region.grid, shares, checker.checks, len(distinct))
-        outcomes = _write_doses(found, region, files, planes, checker, inputs.options.min_max, run)
+        statistics = CourseStatistics(found.assessment, found.planned.dose, region, inputs.options.percentile_doses)
+        outcomes, extremes_gy = _write_doses(found, region, files, (planes, checker, statistics), run)
         run.warnings += checker.objections()
-    with run.stage(_OTHER_GOALS):
-        assessment, error = found.assessment, found.protocol.setup_error
-        samples = [(assessment.sample, assessment.check)]
-        if assessment.nominal_goals:
-            samples.append(checked_sample(assessment.nominal_goals, found.evaluator, found.planned.dose, error, run))
+    with run.stage(_COURSES):
+        samples = statistics.samples(run)
+        distributions = statistics.distributions([sample for sample, _ in samples])
+        summaries_gy = dict(zip(MIN_MAX_NAMES, extremes_gy, strict=True)) if inputs.options.min_max else {}
+        summaries_gy |= zip(PERCENTILE_NAMES, statistics.percentile_doses(), strict=False)
+        for number, (name, dose_gy) in enumerate(summaries_gy.items(), start=len(outcomes)):
+            files.write_scenario(NamedScenario(name), number, dose_gy)
+            planes.add(name, dose_gy)
     with run.stage(_REPORT):
-        result = result_of(
-            found, outcomes, samples, checker.checks, _input_record(found, inputs), inputs.options.min_max, run
+        result = result_of(found, outcomes, samples, distributions, checker.checks, _input_record(found, inputs), run)
+        listed = {"min_max_files": MIN_MAX_NAMES, "percentile_files": PERCENTILE_NAMES}
+        result = result.model_copy(
+            update={key: [dose_file(name) for name in names if name in summaries_gy] for key, names in listed.items()}
         )
         (folder / DVH_FILE).write_bytes(_dvh_table(result, outcomes))
         protocol = protocol_text(found.protocol)
         (folder / PROTOCOL_FILE).write_text(protocol, encoding="utf-8")
-        exhibits = Exhibits(found.planned.plan, assessment.sample, outcomes, planes, protocol)
+        exhibits = Exhibits(found.planned.plan, samples[0][0], outcomes, planes, protocol, distributions)
         write_report(result, exhibits, folder / REPORT_FILE)
     result = result.model_copy(update={"timing_s": run.timing_s, "files": sorted([*files_in(folder), RESULT_FILE])})
     (folder / RESULT_FILE).write_text(result.model_dump_json(indent=2) + "\n", encoding="utf-8")
@@ -108,13 +116,11 @@ def _write_doses(
     found: PlanResult,
     region: Region,
     files: DicomFiles,
-    planes: DosePlanes,
-    checker: PlanChecker,
-    has_min_max: bool,
+    readers: tuple[DosePlanes, PlanChecker, CourseStatistics],
     run: Run,
-) -> list[Outcome]:
-    """Each distinct dose is computed once, and handed to all that read it."""
-    scenarios, grid = _scenarios(found), region.grid
+) -> tuple[list[Outcome], list[Volume]]:
+    """Each distinct dose is computed once, and handed to all that read it. Also each voxel's least and most."""
+    scenarios, grid, (planes, checker, statistics) = _scenarios(found), region.grid, readers
     outcomes: dict[NamedScenario, Outcome] = {}
     extremes_gy = np.full(grid.shape, np.inf, dtype=np.float32), np.zeros(grid.shape, dtype=np.float32)
     for sharing, dose_gy in scenario_doses(found.evaluator, found.planned.dose, region, scenarios):
@@ -125,17 +131,11 @@ def _write_doses(
         planes.add(first.name, dose_gy)
         checker.add([outcome.named for outcome in sharing], dose_gy)
         outcomes |= {outcome.named: outcome for outcome in sharing}
-        if nominal_goals := found.assessment.nominal_goals:
-            exact = {(verdict.role, verdict.goal): verdict.value for verdict in sharing[0].verdicts}
-            nominal_goals.add(first.scenario, dose_gy, [exact[key] for key in nominal_goals.goals])
+        statistics.add(first.scenario, dose_gy, sharing[0].dvhs)
         np.minimum(extremes_gy[0], dose_gy.values, out=extremes_gy[0])
         np.maximum(extremes_gy[1], dose_gy.values, out=extremes_gy[1])
         run.advance(len(outcomes) / len(scenarios))
-    if has_min_max:
-        for number, (name, values) in enumerate(zip(MIN_MAX_NAMES, extremes_gy, strict=True), start=len(scenarios)):
-            files.write_scenario(NamedScenario(name), number, Volume(grid, values))
-            planes.add(name, Volume(grid, values))
-    return [outcomes[named] for named in scenarios]
+    return [outcomes[named] for named in scenarios], [Volume(grid, values) for values in extremes_gy]
 
 
 def _dvh_table(result: Result, outcomes: Sequence[Outcome]) -> bytes:
