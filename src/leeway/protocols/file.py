@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
 
-from leeway.model.choices import MOST_FRACTIONS, Axes, Modality
+from leeway.model.choices import MOST_FRACTIONS, Axes, Modality, checked_probability
 from leeway.model.goal import LOWEST_PRIORITY, Goal, Objective, Statistic, Tolerance
 from leeway.model.protocol import BODY, Arc, BeamGroup, BeamSettings, Prescription, Protocol, Role
 from leeway.model.scenario import NO_SHIFT
@@ -23,21 +23,22 @@ FORMAT = 1
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 _ANY_PRESCRIPTION_GY = 100.0  # to check a text by itself, where its line is known
 _MOST_ARCS, _LEAST_TURN_DEG = 8, 20.0
+_Value = TypeVar("_Value")
 
 
-def _readable(parse: Callable[[str], object]) -> Callable[[str], str]:
-    def checked(text: str) -> str:
+def _readable(parse: Callable[[_Value], object]) -> Callable[[_Value], _Value]:
+    def checked(value: _Value) -> _Value:
         try:
-            parse(text)
+            parse(value)
         except InputError as cause:
             raise ValueError(str(cause)) from None
-        return text
+        return value
 
     return checked
 
 
-_goal_text = _readable(lambda text: parse_goal(text, _ANY_PRESCRIPTION_GY))
-_metric_text = _readable(lambda text: parse_metric(text, _ANY_PRESCRIPTION_GY))
+_goal_text: Callable[[str], str] = _readable(lambda text: parse_goal(text, _ANY_PRESCRIPTION_GY))
+_metric_text: Callable[[str], str] = _readable(lambda text: parse_metric(text, _ANY_PRESCRIPTION_GY))
 
 
 def _text_or_table(key: str, checked: Callable[[str], str]) -> BeforeValidator:
@@ -222,7 +223,7 @@ class _ProtocolFile(Table):
     format: Literal[1]
     name: str | None = None
     fractions: StrictInt = Field(ge=1, le=MOST_FRACTIONS)
-    probability: _Number | None = Field(default=None, ge=0.1, le=1)
+    probability: Annotated[float | None, BeforeValidator(_readable(checked_probability))] = None
     setup_error: _SetupError = _SetupError()
     tolerance: _Tolerance = _Tolerance()
     beams: _Beams = _Beams()

@@ -8,18 +8,23 @@ from typing import Any
 from leeway.model.choices import Modality
 from leeway.model.goal import Goal, Metric
 from leeway.model.protocol import BeamSettings, Protocol, Role
+from leeway.model.setup_error import SetupError
 from leeway.protocols.file import FORMAT
 
 _SETTINGS = """\
 format = {format}
 name = {name}
 fractions = {fractions}  # without a prescription_gy, the case's RTPLAN comes first
+{probability}  # aim for this, and spend the rest on the organs; without it, or with 1, the likeliest plan
 
 [setup_error]
 axes = {axes}  # "all", or "ap" for anterior-posterior only
 sigma_mm = {sigma_mm}  # the standard deviation along x, y and z; or one number for all
 bound_mm = {bound_mm}  # the largest errors that are planned for
 range_percent = {range_percent}  # protons: goals also hold with ranges this much longer and shorter; 3.5 is usual
+{random_sigma_mm}  # a further shift in each fraction, along x, y and z; or one number for all
+{rotation_sigma_deg}  # a systematic rotation about x, y and z through the isocentre
+{range_sigma_percent}  # protons: each course draws a range error, up to range_percent (if 0: twice this)
 
 [tolerance]  # how far a value may miss its limit and still count as met
 dose_gy = {dose_gy}
@@ -31,21 +36,35 @@ _ABOUT_ROLES = """
 # Robust goals must hold under setup errors, the others only without. Doses are for the whole course.
 # Goals read like "Dmin >= 70 Gy", "V95% >= 98%", "D2cc <= 70 Gy", "V60Gy <= 20%" or "Dmean <= 30 Gy".
 # For more, write { goal = "Dmean <= 26 Gy", priority = 2 }; robust = true and report_only = true go there too.
+# With alpha_beta_gy = 3, a simulated course's fractions are added as EQD2. The goals' limits stay as they are.
 """
+_EXAMPLES = {"probability": 0.9, "random_sigma_mm": 3.0, "rotation_sigma_deg": 1.0, "range_sigma_percent": 1.5}
 _LONGEST_LINE = 110
 
 
 def protocol_text(protocol: Protocol, heading: Sequence[str] = ()) -> str:
     """`heading` has lines of comment."""
     settings = {"format": FORMAT, "name": protocol.name, "fractions": protocol.fractions}
-    settings |= vars(protocol.setup_error) | vars(protocol.tolerance)
+    settings |= setup_error_content(protocol.setup_error) | vars(protocol.tolerance)
+    if protocol.probability is not None:
+        settings["probability"] = protocol.probability
+    values = {key: _value(value) for key, value in settings.items()}
+    for key, example in _EXAMPLES.items():  # one that is not set is shown as a comment
+        values[key] = f"{key} = {values[key]}" if key in values else f"# {key} = {example}"
     text = "".join(f"# {_escaped(line)}".rstrip() + "\n" for line in heading)
-    text += _SETTINGS.format(**{key: _value(value) for key, value in settings.items()})
+    text += _SETTINGS.format(**values)
     beams = beams_content(protocol.beams)
     groups = {key: beams.pop(key, ()) for key in (*Modality, "arc")}
     text += "[beams]  # the gantry angles apply unless the case's RTPLAN gives beams\n" + _lines(beams)
     text += "".join(f"\n[[beams.{key}]]\n{_lines(group)}" for key in groups for group in groups[key])
     return text + _ABOUT_ROLES + "".join(f"\n[roles.{r.name}]\n{_lines(role_content(r))}" for r in protocol.roles)
+
+
+def setup_error_content(error: SetupError) -> dict[str, Any]:
+    """Beyond the first four keys, only those that are set. The fractions are the case's, and no setting."""
+    content = {key: getattr(error, key) for key in ("axes", "sigma_mm", "bound_mm", "range_percent")} | _changed(error)
+    content.pop("fractions", None)
+    return content
 
 
 def beams_content(beams: BeamSettings) -> dict[str, Any]:
@@ -74,7 +93,8 @@ def role_content(role: Role) -> dict[str, Any]:
         content |= {"implied": {key: value or False for key, value in implied.items()}} if implied else {}
     if role.objectives is not None:
         content["objectives"] = [{"metric": metric_text(o.metric), "weight": o.weight} for o in role.objectives]
-    return content | {key: value for key, value in (("derive", role.derive), ("optional", role.is_optional)) if value}
+    others = {"derive": role.derive, "optional": role.is_optional, "alpha_beta_gy": role.alpha_beta_gy}
+    return content | {key: value for key, value in others.items() if value}
 
 
 def metric_text(metric: Metric) -> str:

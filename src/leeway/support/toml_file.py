@@ -6,7 +6,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -19,6 +19,7 @@ _SLIPS = (
     ("[\u201c\u201d\u201e\u2018\u2019]", 'Replace the curly quotes with straight ones (").'),
     (r"=\s*\d+,\d", "Write decimals with a point."),
     (r"=\s*(True|TRUE|False|FALSE)", "Write true and false in lower case."),
+    (r"(?i)probability\s*=\s*[\d.]+\s*%", "Give a share, such as 0.9."),
     (r"=\s*[\d.]+\s*[A-Za-z%]", "Write the number without a unit; the key names it."),
     (r"=\s*\[?\s*[A-Za-z]", "Put text in double quotes."),
     (r"^\s*\w+\s*:", "Write = between a key and its value."),
@@ -123,7 +124,10 @@ class TomlFile:
         line = self._line_of(keys, fault["input"])
         where = f"{self._title}, line {line}" if line else self._title
         if fault["type"] == "extra_forbidden":
-            nearest = difflib.get_close_matches(keys[-1].lower(), set(_known_keys(schema)) - {keys[-1]}, n=1)
+            # A key that exists elsewhere is misplaced, unless its own table has one like it.
+            known = set(_known_keys(schema))
+            candidates = _table_at(schema, keys[:-1]).model_fields if keys[-1] in known else known
+            nearest = difflib.get_close_matches(keys[-1].lower(), candidates, n=1)
             remedy = f'Did you mean "{nearest[0]}"?' if nearest else "Remove it, or move it to the table it belongs in."
             return f'{where}: the key "{place}" is unknown. {remedy}'
         if fault["type"] == "value_error":
@@ -141,6 +145,21 @@ class TomlFile:
         for pattern in patterns:
             found = next((n for n in range(found or 0, len(lines)) if re.search(pattern, lines[n], re.I)), found)
         return None if found is None else found + 1
+
+
+def _table_at(table: type[Table], keys: Sequence[str]) -> type[Table]:
+    """Keys that are no fields, such as the names of roles, are passed over."""
+    for key in keys:
+        if field := table.model_fields.get(key):
+            table = next(_tables_in(field.annotation), table)
+    return table
+
+
+def _tables_in(annotation: object) -> Iterator[type[Table]]:
+    if isinstance(annotation, type(Table)):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables_in(argument)
 
 
 def _known_keys(schema: type[Table]) -> Iterator[str]:
