@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios, Technique
+from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios, Technique, checked_probability
 from leeway.support.errors import InputError
 from leeway.support.network import read_secret
 
@@ -45,12 +45,39 @@ TechniqueOption = Annotated[
     Technique | None,
     typer.Option(help="For photons: segments from fixed directions, or arcs. Default: step-and-shoot."),
 ]
+Probability = Annotated[
+    str | None,
+    typer.Option(
+        metavar="P",
+        help="Aim for this sampled probability, such as 0.9, and spend the rest on the organs. 1 gives the likeliest "
+        "plan. Default: the protocol's, or else 1.",
+    ),
+]
+ProbabilityToReach = Annotated[
+    str | None,
+    typer.Option(metavar="P", help="Hold the sampled probability against this, such as 0.9. Default: the protocol's."),
+]
+TradeOff = Annotated[
+    str | None,
+    typer.Option(
+        metavar="P,P,...",
+        help="Also plan for each of these probabilities, such as 0.7,0.8,0.9, with the optimized, fixed and margin "
+        "methods.",
+    ),
+]
 Overrides = Annotated[
     DensityOverrides,
     typer.Option(help="Which of the structure set's densities replace the CT. auto leaves out a vendor's defaults."),
 ]
 MinMax = Annotated[
     bool, typer.Option("--min-max", help="Also write the voxel-wise minimum and maximum over the scenarios.")
+]
+PercentileDoses = Annotated[
+    bool,
+    typer.Option(
+        "--percentile-doses",
+        help="Also write the expected dose, and the voxel-wise 10th and 90th percentiles, over simulated courses.",
+    ),
 ]
 PlanFile = Annotated[Path | None, typer.Option(metavar="FILE", help="The RTPLAN. Default: the one in CASE.")]
 PlanToFollow = Annotated[
@@ -97,6 +124,22 @@ def roles_of(pairs: list[str] | None) -> dict[str, str]:
         if roles.setdefault(role.lower(), name) != name:
             raise InputError(f'--roi gives the role "{role}" twice. Keep one of them.')
     return roles
+
+
+def probability_of(text: str | None) -> float | None:
+    return None if text is None else _share(text)
+
+
+def trade_off_of(text: str | None) -> list[float] | None:
+    return None if text is None else list(map(_share, text.split(",")))
+
+
+def _share(text: str) -> float:
+    """Read here and not by typer, so that a slip such as 90% gets the same remedy as it does from Python."""
+    try:
+        return checked_probability(float(text))
+    except ValueError:
+        return checked_probability(text)
 
 
 def token_of(token_file: Path | None) -> str | None:

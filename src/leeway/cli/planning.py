@@ -34,8 +34,10 @@ def plan(
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
     fractions: options.Fractions = None,
     technique: options.TechniqueOption = None,
+    probability: options.Probability = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
+    percentile_doses: options.PercentileDoses = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
     ct: options.CtFile = None,
@@ -59,8 +61,10 @@ def plan(
             scenarios=scenarios,
             fractions=fractions,
             technique=technique,
+            probability=options.probability_of(probability),
             density_overrides=density_overrides,
             min_max=min_max,
+            percentile_doses=percentile_doses,
             overwrite=overwrite,
             progress=watcher,
         )
@@ -78,8 +82,11 @@ def compare(
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
     fractions: options.Fractions = None,
     technique: options.TechniqueOption = None,
+    probability: options.Probability = None,
+    trade_off: options.TradeOff = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
+    percentile_doses: options.PercentileDoses = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
     ct: options.CtFile = None,
@@ -102,8 +109,11 @@ def compare(
             scenarios=scenarios,
             fractions=fractions,
             technique=technique,
+            probability=options.probability_of(probability),
+            trade_off=options.trade_off_of(trade_off),
             density_overrides=density_overrides,
             min_max=min_max,
+            percentile_doses=percentile_doses,
             overwrite=overwrite,
             progress=watcher,
         )
@@ -137,8 +147,10 @@ def evaluate(
     roi: options.Rois = None,
     axes: options.AxesOption = None,
     machine: options.MachineOption = None,
+    probability: options.ProbabilityToReach = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
+    percentile_doses: options.PercentileDoses = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find how far an existing plan can shift before a goal breaks."""
@@ -154,8 +166,10 @@ def evaluate(
             rois=rois,
             axes=axes,
             machine=machine,
+            probability=options.probability_of(probability),
             density_overrides=density_overrides,
             min_max=min_max,
+            percentile_doses=percentile_doses,
             overwrite=overwrite,
             progress=watcher,
         )
@@ -221,8 +235,10 @@ def submit(
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
     fractions: options.Fractions = None,
     technique: options.TechniqueOption = None,
+    probability: options.Probability = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
+    percentile_doses: options.PercentileDoses = False,
     plan: options.PlanToFollow = None,
     structures: options.StructuresFile = None,
     ct: options.CtFile = None,
@@ -253,8 +269,10 @@ def submit(
             scenarios=scenarios,
             fractions=fractions,
             technique=technique,
+            probability=options.probability_of(probability),
             density_overrides=density_overrides,
             min_max=min_max,
+            percentile_doses=percentile_doses,
             overwrite=overwrite,
             progress=watcher,
             request_id=request_id,
@@ -276,8 +294,10 @@ def cohort(
     scenarios: options.ScenariosOption = Scenarios.ADAPTIVE,
     fractions: options.Fractions = None,
     technique: options.TechniqueOption = None,
+    probability: options.Probability = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     min_max: options.MinMax = False,
+    percentile_doses: options.PercentileDoses = False,
     plan: options.PlanToFollow = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -292,18 +312,20 @@ def cohort(
 
     start_logging(logging.WARNING)
     chosen = api.plan_options(
-        modality,
-        protocol,
-        options.roles_of(roi),
-        axes,
-        machine,
-        method,
-        scenarios,
-        min_max,
-        Picks(plan),
-        density_overrides,
-        fractions,
-        technique,
+        modality=modality,
+        protocol=protocol,
+        rois=options.roles_of(roi),
+        axes=axes,
+        machine=machine,
+        method=method,
+        scenarios=scenarios,
+        fractions=fractions,
+        technique=technique,
+        probability=options.probability_of(probability),
+        density_overrides=density_overrides,
+        min_max=min_max,
+        percentile_doses=percentile_doses,
+        picks=Picks(plan),
     )
     cluster = ClusterSettings(scheduler, TlsFiles(scheduler_cert, scheduler_key, scheduler_ca), workers)
     statuses = [row.status for row in plan_cohort(root, out, chosen, cluster, _print_row)]
@@ -320,6 +342,8 @@ def _print_row(row: "Row", settled: int, total: int) -> None:
         found = row.result.probability
         outcome = f"{row.status}{'' if row.is_new else ' earlier'}, sampled probability {found.sampled:.2f}"
         outcome += "" if found.every_goal is None else f" for the robust goals, {found.every_goal:.2f} for every goal"
+        if found.aim:
+            outcome += f"; the aim of {found.aim.asked:g} is {'reached' if found.aim.reached else 'not reached'}"
     print_line(f"[{settled}/{total}] {row.case}: {outcome}", "red" if row.result is None else "")
     sys.stdout.flush()
 

@@ -79,7 +79,7 @@ def protocol(
         drawn = None if case is None else structures_of(case, picks)
         if drawn is not None and source is not None and source.name == "DEFAULT":
             protocol, why = propose_site(drawn, rois)
-        chosen = api.plan_options(None, protocol, rois, None, None, picks=picks)
+        chosen = api.plan_options(protocol=protocol, rois=rois, picks=picks)
         open_points, warnings = write_template(drawn, chosen, protocol, draft)
     if why:
         print_line(why)

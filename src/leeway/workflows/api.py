@@ -40,8 +40,10 @@ def plan(
     scenarios: str | None = None,
     fractions: int | None = None,
     technique: str | None = None,
+    probability: float | None = None,
     density_overrides: str | None = None,
     min_max: bool = False,
+    percentile_doses: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> "Result":
@@ -53,18 +55,20 @@ def plan(
     """
     picks = Picks.of(case, plan, structures, ct)
     options = plan_options(
-        modality,
-        protocol,
-        rois,
-        axes,
-        machine,
-        method,
-        scenarios,
-        min_max,
-        picks,
-        density_overrides,
-        fractions,
-        technique,
+        modality=modality,
+        protocol=protocol,
+        rois=rois,
+        axes=axes,
+        machine=machine,
+        method=method,
+        scenarios=scenarios,
+        fractions=fractions,
+        technique=technique,
+        probability=probability,
+        density_overrides=density_overrides,
+        min_max=min_max,
+        percentile_doses=percentile_doses,
+        picks=picks,
     )
     from leeway.results.output import output_folder
     from leeway.support.run import Run
@@ -89,26 +93,34 @@ def compare(
     scenarios: str | None = None,
     fractions: int | None = None,
     technique: str | None = None,
+    probability: float | None = None,
+    trade_off: Sequence[float] | None = None,
     density_overrides: str | None = None,
     min_max: bool = False,
+    percentile_doses: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> "Comparison":
-    """Plan the case with every method, each into a folder of its name in `out`. The arguments are as for `plan`."""
+    """Plan the case with every method, each into a folder of its name in `out`. The arguments are as for `plan`.
+
+    The optimized, fixed and margin methods also plan for each probability in `trade_off`.
+    """
     picks = Picks.of(case, plan, structures, ct)
     options = plan_options(
-        modality,
-        protocol,
-        rois,
-        axes,
-        machine,
-        None,
-        scenarios,
-        min_max,
-        picks,
-        density_overrides,
-        fractions,
-        technique,
+        modality=modality,
+        protocol=protocol,
+        rois=rois,
+        axes=axes,
+        machine=machine,
+        scenarios=scenarios,
+        fractions=fractions,
+        technique=technique,
+        probability=probability,
+        trade_off=trade_off,
+        density_overrides=density_overrides,
+        min_max=min_max,
+        percentile_doses=percentile_doses,
+        picks=picks,
     )
     from leeway.results.output import output_folder
     from leeway.support.run import Run
@@ -127,7 +139,7 @@ def demo(
     progress: Callable[[Progress], None] | None = None,
 ) -> "Result":
     """Make the sample pelvis in `out`/case, and plan it into `out`."""
-    options = plan_options(modality, DEFAULT_PROTOCOL, None, axes, None)
+    options = plan_options(modality=modality, axes=axes)
     from leeway.results.output import output_folder
     from leeway.support.run import Run
     from leeway.workflows.demo import plan_sample
@@ -147,15 +159,28 @@ def evaluate_plan(
     rois: Mapping[str, str] | None = None,
     axes: str | None = None,
     machine: AnyPath | None = None,
+    probability: float | None = None,
     density_overrides: str | None = None,
     min_max: bool = False,
+    percentile_doses: bool = False,
     overwrite: bool = False,
     progress: Callable[[Progress], None] | None = None,
 ) -> "Result":
-    """Find how robust the case's RTPLAN, or the file `plan`, is. The arguments and results are as for planning."""
+    """Find how robust the case's RTPLAN, or the file `plan`, is. The arguments and results are as for planning.
+
+    `probability` is only the figure that the sampled one is held against.
+    """
     picks = Picks.of(case, plan, structures, ct, plan_may_lie_apart=True)
     options = plan_options(
-        None, protocol, rois, axes, machine, min_max=min_max, picks=picks, density_overrides=density_overrides
+        protocol=protocol,
+        rois=rois,
+        axes=axes,
+        machine=machine,
+        probability=probability,
+        density_overrides=density_overrides,
+        min_max=min_max,
+        percentile_doses=percentile_doses,
+        picks=picks,
     )
     from leeway.results.output import output_folder
     from leeway.support.run import Run
@@ -228,18 +253,22 @@ def features(out: AnyPath, *, bin_gy: float = DEFAULT_BIN_GY) -> dict[str, Any]:
 
 
 def plan_options(
-    modality: str | None,
-    protocol: AnyPath,
-    rois: Mapping[str, str] | None,
-    axes: str | None,
-    machine: AnyPath | None,
+    modality: str | None = None,
+    protocol: AnyPath = DEFAULT_PROTOCOL,
+    rois: Mapping[str, str] | None = None,
+    axes: str | None = None,
+    machine: AnyPath | None = None,
+    *,
     method: str | None = None,
     scenarios: str | None = None,
-    min_max: bool = False,
-    picks: Picks = Picks(),
-    density_overrides: str | None = None,
     fractions: int | None = None,
     technique: str | None = None,
+    probability: float | None = None,
+    trade_off: Sequence[float] | None = None,
+    density_overrides: str | None = None,
+    min_max: bool = False,
+    percentile_doses: bool = False,
+    picks: Picks = Picks(),
 ) -> "PlanOptions":
     from leeway.workflows.steps.options import PlanOptions
 
@@ -249,6 +278,7 @@ def plan_options(
         choice(Axes, axes),
         choice(Modality, modality),
         None if machine is None else _name_or_path(machine),
+        probability,
     ).choosing(
         method=choice(Method, method),
         scenarios=choice(Scenarios, scenarios),
@@ -257,6 +287,8 @@ def plan_options(
         overrides=choice(DensityOverrides, density_overrides),
         fractions=fractions,
         technique=choice(Technique, technique),
+        percentile_doses=bool(percentile_doses),
+        trade_off=trade_off,
     )
 
 

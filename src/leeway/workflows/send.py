@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from leeway.dicom.send import Destination, send_files
-from leeway.results.schema import MIN_MAX_NAMES, RESULT_FILE, Result, plan_file
+from leeway.results.schema import MIN_MAX_NAMES, PERCENTILE_NAMES, RESULT_FILE, Result, plan_file
 from leeway.support.errors import InputError
 from leeway.support.folders import is_plain_relative
 from leeway.support.network import TlsFiles
@@ -25,5 +25,6 @@ def files_to_send(result: Result) -> list[str]:
     names = [result.derived_rois_file] if result.derived_rois_file else []
     names += [scenario.plan_file for scenario in scenarios]
     names += [plan_file(name) for name in MIN_MAX_NAMES if result.min_max_files]
-    names += [scenario.dose_file for scenario in scenarios] + result.min_max_files
+    names += [plan_file(name) for name in PERCENTILE_NAMES if result.percentile_files]
+    names += [scenario.dose_file for scenario in scenarios] + result.min_max_files + result.percentile_files
     return list(dict.fromkeys(names))

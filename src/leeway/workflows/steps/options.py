@@ -8,11 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from leeway.machines.file import DEFAULT_MACHINE, Machine, fingerprint, load_machine
-from leeway.model.choices import Axes, DensityOverrides, Method, Modality, Scenarios, Technique, checked_fractions
+from leeway.model.choices import (
+    Axes,
+    DensityOverrides,
+    Method,
+    Modality,
+    Scenarios,
+    Technique,
+    checked_fractions,
+    checked_probability,
+    checked_trade_off,
+)
 from leeway.model.plan import Plan
 from leeway.model.protocol import Protocol, Role
 from leeway.protocols.file import load_protocol
-from leeway.protocols.write import beams_content, role_content
+from leeway.protocols.write import beams_content, role_content, setup_error_content
 from leeway.results.schema import PROTOCOL_FILE, plan_file
 from leeway.support.arrays import Vector
 from leeway.support.errors import InputError
@@ -46,6 +56,7 @@ class PlanOptions:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fractions", checked_fractions(self.fractions))
+        object.__setattr__(self, "trade_off", checked_trade_off(self.trade_off))
         if self.technique and self.machine and Modality(self.machine.modality) is Modality.PROTON:
             raise InputError(
                 f"The technique {self.technique} is for photons, but {self.machine.name} is a {self.machine.modality} "
@@ -60,10 +71,13 @@ class PlanOptions:
         axes: Axes | None,
         modality: Modality | None,
         machine: NameOrFile | None,
+        probability: float | None = None,
     ) -> "PlanOptions":
         goals = load_protocol(protocol)
         if axes is not None:
             goals = replace(goals, setup_error=replace(goals.setup_error, axes=axes))
+        if probability is not None:
+            goals = replace(goals, probability=checked_probability(probability))
         if not all(isinstance(text, str) for pair in rois.items() for text in pair):
             raise InputError("Roles and ROI names must be text. Leave a role out with an empty name.")
         known = [role.name for role in goals.roles]
@@ -94,7 +108,7 @@ class PlanOptions:
             "scenarios": self.scenarios,
             "min_max": self.min_max,
             "plan": self.picks.plan,
-            **asdict(protocol.setup_error),
+            **setup_error_content(protocol.setup_error),
             **asdict(protocol.tolerance),
             **beams_content(protocol.beams if is_vmat else replace(protocol.beams, arc=())),
             "machine": self.machine and fingerprint(self.machine),
@@ -106,6 +120,8 @@ class PlanOptions:
             described["chosen_fractions"] = self.fractions
         if is_vmat:
             described["technique"] = self.technique
+        others = {"probability": protocol.aim, "percentile_doses": self.percentile_doses, "trade_off": self.trade_off}
+        described |= {key: value for key, value in others.items() if value}
         return json.loads(json.dumps(described))
 
     def command(self, method: Method | None, machine: Machine) -> str:
@@ -128,7 +144,7 @@ class PlanOptions:
             words += ["--density-overrides", self.overrides]
         for role, name in self.rois.items():
             words += ["--roi", f"{role}={name}"]
-        return shlex.join(words + ["--min-max"] * self.min_max)
+        return shlex.join(words + ["--min-max"] * self.min_max + ["--percentile-doses"] * self.percentile_doses)
 
     def machine_for(self, given: Plan | None) -> Machine:
         return self.machine or load_machine(DEFAULT_MACHINE[given.modality if given else Modality.PHOTON])
