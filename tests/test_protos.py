@@ -1,6 +1,7 @@
 """The protos say all that protocol files and results say. Nothing here plans, or needs a server."""
 
 import json
+import re
 import tarfile
 from dataclasses import asdict
 from typing import get_args
@@ -15,7 +16,7 @@ from leeway.protocols.goal_syntax import parse_goal
 from leeway.results.schema import Comparison, Result
 from leeway.service.goals import goal_message, text_of_goal
 from leeway.service.protocol_content import protocol_file
-from leeway.service.result_messages import result_message
+from leeway.service.result_messages import comparison_message, result_message
 from leeway.service.sizes import shorten_scenarios, shorten_warnings
 from leeway.support.errors import InputError
 from leeway.support.network import MESSAGE_BYTES
@@ -25,7 +26,7 @@ from leeway.v1 import protocol_pb2 as wire
 from leeway.v1.enums import to_message
 from servers import ROOT
 
-# A field has its own name in the protos, and a Vector has it without _mm. These differ.
+# A field has its own name in the protos, and a Vector or a Rotation has it without its unit. These differ.
 RENAMED = {
     "_Goal.goal": "text",
     "_Role.objectives": "objectives.items",
@@ -34,7 +35,9 @@ RENAMED = {
     "ProbabilityRecord.every_goal_interval": "every_goal_low",
     "GoalSummary.interval": "interval_low",
     "MethodRecord.interval": "interval_low",
+    "TradeOffPoint.interval": "interval_low",
     "GoalSummary.goal": "text",
+    "GoalDistribution.goal": "text",
     "GoalRecord.goal": "text",
     "ImpliedGoal.goal": "text",
     "ObjectiveRecord.metric": "text",
@@ -67,7 +70,7 @@ def without_counterpart(record, descriptor):
     for name, field in record.model_fields.items():
         key, inner = f"{record.__name__}.{name}", descriptor
         for step in RENAMED.get(key, name).split("."):
-            found = inner.fields_by_name.get(step) or inner.fields_by_name.get(step.removesuffix("_mm"))
+            found = inner.fields_by_name.get(step) or inner.fields_by_name.get(re.sub("_(mm|deg)$", "", step))
             inner = found and content_of(found)
         if found is None:
             yield key
@@ -152,8 +155,16 @@ WHOLE_FILE = b"""
 format = 1
 name = "whole"
 fractions = 35
-setup_error = { axes = "ap", sigma_mm = [1, 2, 3], bound_mm = [4, 5, 6], range_percent = 3 }
+probability = 0.85
 tolerance = { dose_gy = 0, volume_percent = 0.7 }
+[setup_error]
+axes = "ap"
+sigma_mm = [1, 2, 3]
+bound_mm = [4, 5, 6]
+range_percent = 3
+random_sigma_mm = [7, 0, 8]
+rotation_sigma_deg = [0.5, 1.5, 2.5]
+range_sigma_percent = 1.2
 [beams]
 max_segments = 9
 spot_spacing_mm = 6
@@ -196,16 +207,21 @@ goals = [{ goal = "CV20% >= 700 cc", robust = true }, { goal = "V5Gy <= 60%", re
 objectives = [{ metric = "gEUD(8)", weight = 2.5 }, "V50%[cc]", "Dmean"]
 [roles.cord]
 objectives = []
+alpha_beta_gy = 2
 [roles.parotid]
 """
 WHOLE_MESSAGE = wire.Protocol(
     name="whole",
     fractions=35,
+    probability=0.85,
     setup_error={
         "axes": "AXES_AP",
         "sigma": wire.Vector(x_mm=1, y_mm=2, z_mm=3),
         "bound": wire.Vector(x_mm=4, y_mm=5, z_mm=6),
         "range_percent": 3,
+        "random_sigma": wire.Vector(x_mm=7, z_mm=8),
+        "rotation_sigma": wire.Rotation(x_deg=0.5, y_deg=1.5, z_deg=2.5),
+        "range_sigma_percent": 1.2,
     },
     tolerance=wire.Tolerance(dose_gy=0, volume_percent=0.7),
     beams=wire.BeamSettings(
@@ -264,7 +280,7 @@ WHOLE_MESSAGE = wire.Protocol(
                 ]
             ),
         ),
-        wire.Role(name="cord", objectives=wire.Objectives()),
+        wire.Role(name="cord", objectives=wire.Objectives(), alpha_beta_gy=2),
         wire.Role(name="parotid"),
     ],
 )
@@ -308,6 +324,8 @@ def with_objective(**objective):
         (with_target(prescription_gy=None), "no goal asks for dose"),
         (with_target(prescription_gy=None, implied={"off": True}), "in roles.ptv: implied needs a prescription_gy"),
         (with_target(implied={"floor_percent": 120}), "in roles.ptv.implied.floor_percent: 120.0 is out of range"),
+        (with_target(alpha_beta_gy=0), '"roles.ptv.alpha_beta_gy" is 0'),
+        (wire.Protocol(fractions=5, setup_error={"rotation_sigma": {"z_deg": 6}}), 'rotation_sigma_deg" is 6'),
         (with_target(derive="expand(CTV)"), "in roles.ptv.derive: Cannot read"),
         (with_objective(weight=2), "An objective has no metric"),
         (with_objective(text="Dmean", metric="METRIC_MAX_DOSE"), "both as text and in fields"),
@@ -341,17 +359,24 @@ def whole(released):
     floor = {"role": "target", "goal": "D99.9% >= 27.6 Gy", "implied": "floor", "part": "under_skin"}
     reported = value | {"goal": "PCI30Gy >= 0.8", "value": 0.85, "unit": "", "met": True, "required": False}
     lists = {"goals": [own], "implied_goals": [value | floor], "reported_goals": [reported]}
-    first = released["scenarios"][0] | lists | {"range_error_percent": 2.0}
+    first = released["scenarios"][0] | lists | {"range_error_percent": 2.0, "blur_mm": (1, 2, 3)}
     summary = {"sampled": 0.5, "interval": (0.4, 0.6), "price": 0.01, "binds": True, "conflicts": True}
     check = dict.fromkeys(result_pb2.TargetCheck.DESCRIPTOR.fields_by_name, 1.5)
     beam = {"gantry_deg": 10, "collimator_deg": 20, "couch_deg": 30, "isocenter_mm": (1, 2, 3), "layers": 4, "spots": 5}
     delivery = {"technique": "vmat", "mu_per_gy": 250.0, "time_s": 120.0, "edge_metric_per_mm": 0.2}
     beam |= {"delivery": delivery, "arc": {"start_deg": 10, "stop_deg": 90, "direction": "clockwise", "travel_deg": 80}}
+    errors = {"random_sigma_mm": (1, 2, 3), "rotation_sigma_deg": (0.5, 1.5, 2.5), "range_sigma_percent": 1.0}
+    aim = {"asked": 0.9, "reached": True, "steering": 0.91, "steering_samples": 500}
+    shares = {"every_goal": 0.5, "every_goal_interval": (0.4, 0.6), "coverage": 0.95, "aim": aim}
+    spread = {"kind": "implied", "unit": "Gy", "courses": 200, "percentiles": (27, 28, 29), "met": 0.8}
+    roi_more = {"prescription_gy": 30, "derived_as": "a - b", "alpha_beta_gy": 3}
     added = {
+        "distributions": [floor | spread | {"eqd2_gy": (30, 32, 34)}, floor | spread],
+        "percentile_files": ["dose/expected.dcm"],
         "delivery": delivery,
         "method": "nominal",
-        "setup_error": released["setup_error"] | {"range_percent": 2.0},
-        "probability": released["probability"] | {"every_goal": 0.5, "every_goal_interval": (0.4, 0.6)},
+        "setup_error": released["setup_error"] | errors | {"range_percent": 2.0},
+        "probability": released["probability"] | shares,
         "goals": [own | summary | {"robust": True, "priority": 2}],
         "unmet_goals": [own],
         "broken_promises": [{"scenario": "nominal", "goal": own}],
@@ -367,7 +392,7 @@ def whole(released):
             "spill_gy": 9.0,
         },
         "asks_for_robustness": False,
-        "rois": {role: roi | {"prescription_gy": 30, "derived_as": "a - b"} for role, roi in released["rois"].items()},
+        "rois": {role: roi | roi_more for role, roi in released["rois"].items()},
         "derived_rois_file": "derived-rois.dcm",
         "beams": [released["beams"][0] | beam],
         "scenarios": [first, first | {"name": "target-anterior", "same_as": "nominal"}],
@@ -395,6 +420,19 @@ def test_a_result_converts_whole(whole):
     assert message.scenarios[0].reported_goals[0].goal == goal("PADDICK_INDEX", 30, "LEAST", 0.8)
     assert (message.plan_checks.hot_spot.z_mm, message.beams[0].isocenter.y_mm) == (6, 2)
     assert (message.goals[0].priority, message.asks_for_robustness) == (2, False)
+    as_eqd2, physical = message.distributions
+    assert (as_eqd2.percentiles.p10, as_eqd2.eqd2_gy.p90, physical.HasField("eqd2_gy")) == (27, 34, False)
+    assert (message.setup_error.rotation_sigma.z_deg, message.probability.aim.steering) == (2.5, 0.91)
+
+
+def test_a_trade_off_converts_whole():
+    point = {"method": "margin", "asked": 0.8, "sampled": 0.7, "interval": (0.6, 0.75), "coverage": 0.9}
+    point |= {"mean_dose_gy": {"cord": 4.0}, "is_possible": True}
+    empty = dict.fromkeys(("leeway_version", "disclaimer", "modality", "protocol"), "")
+    empty |= {"goals_counted": 0, "uncertainty_sets": {}, "methods": {}, "warnings": [], "timing_s": {}, "files": []}
+    (message,) = comparison_message(Comparison(**empty, trade_off=[point])).trade_off
+    assert never_set(message) == set()
+    assert (message.method, message.interval_low, message.interval_high) == (wire.METHOD_MARGIN, 0.6, 0.75)
 
 
 def test_in_a_released_result_the_role_says_which_goals_are_robust(released):
@@ -403,6 +441,8 @@ def test_in_a_released_result_the_role_says_which_goals_are_robust(released):
     assert message.asks_for_robustness
     assert not message.HasField("plan_checks")
     assert not message.HasField("delivery")
+    assert not message.probability.HasField("aim")
+    assert not message.probability.HasField("coverage")
 
 
 def test_a_result_of_very_many_roles_fits_a_message_and_keeps_its_warnings(whole):

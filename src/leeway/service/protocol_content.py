@@ -27,6 +27,7 @@ def _protocol(protocol: wire.Protocol) -> Content:
         "format": FORMAT,
         "name": protocol.name or "custom",
         "fractions": protocol.fractions,
+        **({"probability": protocol.probability} if protocol.HasField("probability") else {}),
         "setup_error": _table(error) | {"axes": from_message(Axes, error.axes) or Axes.ALL},
         "tolerance": _table(protocol.tolerance),
         "beams": _table(protocol.beams),
@@ -58,13 +59,15 @@ def _objective(objective: wire.Objective) -> Content:
 
 
 def _table(message: Message, without: tuple[str, ...] = ()) -> Content:
-    """The fields that are set, under their own names. A vector's name gains its unit."""
+    """The fields that are set, under their own names. A vector's or a rotation's name gains its unit."""
     content: Content = {}
     for field, value in message.ListFields():
         if field.name in without:
             continue
         if isinstance(value, wire.Vector):
             content[f"{field.name}_mm"] = [value.x_mm, value.y_mm, value.z_mm]
+        elif isinstance(value, wire.Rotation):
+            content[f"{field.name}_deg"] = [value.x_deg, value.y_deg, value.z_deg]
         elif field.is_repeated:
             content[field.name] = [_table(entry) if isinstance(entry, Message) else entry for entry in value]
         else:

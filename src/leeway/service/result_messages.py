@@ -7,6 +7,7 @@ from leeway.results.schema import (
     BrokenPromise,
     Comparison,
     Concession,
+    GoalDistribution,
     GoalRecord,
     GoalSummary,
     ImpliedGoal,
@@ -14,6 +15,7 @@ from leeway.results.schema import (
     PlanChecksRecord,
     Result,
     ScenarioRecord,
+    TradeOffPoint,
 )
 from leeway.results.wording import answer, engine_in_words, is_robust
 from leeway.service.goals import goal_message, metric_fields
@@ -34,6 +36,9 @@ def result_message(result: Result) -> result_pb2.Result:
             sigma=_vector(error.sigma_mm),
             bound=_vector(error.bound_mm),
             range_percent=error.range_percent,
+            random_sigma=_vector(error.random_sigma_mm),
+            rotation_sigma=_rotation(error.rotation_sigma_deg),
+            range_sigma_percent=error.range_sigma_percent,
         ),
         probability=result_pb2.Probability(
             claimed=found.claimed,
@@ -45,6 +50,7 @@ def result_message(result: Result) -> result_pb2.Result:
             every_goal_high=high,
             samples=found.samples,
             engine=engine_in_words(result),
+            **found.model_dump(include={"coverage", "aim"}),
         ),
         uncertainty_sets={
             role: result_pb2.UncertaintySet(**distances_mm) for role, distances_mm in result.uncertainty_sets.items()
@@ -59,6 +65,8 @@ def result_message(result: Result) -> result_pb2.Result:
         method=to_message(Method(result.method) if result.method else None),
         goals=[_goal_summary(result, goal) for goal in result.goals],
         min_max_files=result.min_max_files,
+        percentile_files=result.percentile_files,
+        distributions=map(_distribution, result.distributions),
         solves=[
             result_pb2.Solve(**solve.model_dump() | {"stop_reason": to_message(StopReason(solve.stop_reason))})
             for solve in result.solves
@@ -90,15 +98,26 @@ def comparison_message(comparison: Comparison) -> result_pb2.Comparison:
     ]
     return result_pb2.Comparison(
         methods=methods,
+        trade_off=map(_trade_off_point, comparison.trade_off),
         goals_counted=comparison.goals_counted,
         warnings=comparison.warnings,
         warning_kinds=comparison.warning_kinds,
     )
 
 
+def _trade_off_point(point: TradeOffPoint) -> result_pb2.TradeOffPoint:
+    return result_pb2.TradeOffPoint(
+        method=to_message(Method(point.method)),
+        interval_low=point.interval[0],
+        interval_high=point.interval[1],
+        **point.model_dump(exclude={"method", "interval"}),
+    )
+
+
 def _scenario(scenario: ScenarioRecord) -> result_pb2.Scenario:
     return result_pb2.Scenario(
         shift=_vector(scenario.shift_mm),
+        blur=_vector(scenario.blur_mm),
         goals=map(_goal_value, scenario.goals),
         implied_goals=map(_goal_value, scenario.implied_goals),
         reported_goals=map(_goal_value, scenario.reported_goals),
@@ -115,6 +134,21 @@ def _goal_summary(result: Result, goal: GoalSummary) -> result_pb2.GoalSummary:
         robust=is_robust(result, goal),
         **goal.model_dump(include={"role", "unit", "sampled", "price", "binds", "conflicts", "priority", "written"}),
     )
+
+
+def _distribution(record: GoalDistribution) -> result_pb2.GoalDistribution:
+    return result_pb2.GoalDistribution(
+        goal=goal_message(record.goal),
+        text=record.goal,
+        part=to_message(Part(record.part or Part.WHOLE)),
+        percentiles=_percentiles(record.percentiles),
+        eqd2_gy=_percentiles(record.eqd2_gy) if record.eqd2_gy else None,
+        **record.model_dump(include={"role", "kind", "unit", "courses", "met"}),
+    )
+
+
+def _percentiles(values: tuple[float, float, float]) -> result_pb2.Percentiles:
+    return result_pb2.Percentiles(p10=values[0], p50=values[1], p90=values[2])
 
 
 def _goal_value(record: GoalRecord) -> result_pb2.GoalValue:
@@ -167,3 +201,7 @@ def _broken_promise(promise: BrokenPromise) -> result_pb2.BrokenPromise:
 
 def _vector(mm: tuple[float, float, float]) -> protocol_pb2.Vector:
     return protocol_pb2.Vector(x_mm=mm[0], y_mm=mm[1], z_mm=mm[2])
+
+
+def _rotation(deg: tuple[float, float, float]) -> protocol_pb2.Rotation:
+    return protocol_pb2.Rotation(x_deg=deg[0], y_deg=deg[1], z_deg=deg[2])

@@ -30,8 +30,11 @@ def work_of(task: Task) -> Work:
 
 
 def _options(task: PlanTask | EvaluateTask, modality: Modality | None) -> PlanOptions:
-    options = PlanOptions.load(_protocol(task), task.rois, from_message(Axes, task.axes), modality, _machine(task))
-    return options.choosing(min_max=task.min_max, picks=_picks(task), overrides=_overrides(task))
+    axes, probability = from_message(Axes, task.axes), task.probability if task.HasField("probability") else None
+    options = PlanOptions.load(_protocol(task), task.rois, axes, modality, _machine(task), probability)
+    return options.choosing(
+        min_max=task.min_max, percentile_doses=task.percentile_doses, picks=_picks(task), overrides=_overrides(task)
+    )
 
 
 def _overrides(task: PlanTask | EvaluateTask | DoseTask) -> DensityOverrides:
@@ -53,10 +56,16 @@ def _plan_options(task: PlanTask) -> PlanOptions:
     )
 
 
+def _planning(task: PlanTask) -> Work:
+    if task.trade_off:
+        raise InputError("Only a comparison has a trade-off. Submit the task as `compare`, or leave trade_off empty.")
+    return remote.planning(_plan_options(task))
+
+
 def _comparing(task: PlanTask) -> Work:
     if task.method:
         raise InputError("A comparison plans with every method. Leave the method unset.")
-    return remote.comparing(_plan_options(task))
+    return remote.comparing(_plan_options(task).choosing(trade_off=tuple(task.trade_off)))
 
 
 def _evaluating(task: EvaluateTask) -> Work:
@@ -72,7 +81,7 @@ def _dose_options(task: DoseTask) -> DoseOptions:
 
 
 _KINDS: dict[str, Callable[[Any], Work]] = {
-    "plan": lambda task: remote.planning(_plan_options(task)),
+    "plan": _planning,
     "dose": lambda task: remote.dosing(_dose_options(task)),
     "evaluate": _evaluating,
     "compare": _comparing,

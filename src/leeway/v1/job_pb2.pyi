@@ -180,6 +180,9 @@ class PlanTask(_message.Message):
     DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
     FRACTIONS_FIELD_NUMBER: _builtins.int
     TECHNIQUE_FIELD_NUMBER: _builtins.int
+    PROBABILITY_FIELD_NUMBER: _builtins.int
+    PERCENTILE_DOSES_FIELD_NUMBER: _builtins.int
+    TRADE_OFF_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """Unset: that of the machine, or else of the case's RTPLAN, or else photons."""
     protocol_name: _builtins.str
@@ -206,6 +209,10 @@ class PlanTask(_message.Message):
     """Unset: the protocol's if it has a prescription; else those of the case's RTPLAN, or the protocol's."""
     technique: _protocol_pb2.Technique.ValueType
     """For photons only. Unset: step and shoot, also if the case's RTPLAN has arcs."""
+    probability: _builtins.float
+    """If set, replaces the protocol's probability: from 0.1 to 1, which asks for the likeliest plan."""
+    percentile_doses: _builtins.bool
+    """Also write the expected dose, and the voxel-wise 10th and 90th percentiles, over simulated courses."""
     @_builtins.property
     def protocol_file(self) -> Global___TextFile:
         """A protocol file, as the command line takes it."""
@@ -223,6 +230,12 @@ class PlanTask(_message.Message):
     @_builtins.property
     def machine_file(self) -> Global___TextFile:
         """A machine file, as the command line takes it."""
+
+    @_builtins.property
+    def trade_off(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a comparison only: up to 8 probabilities from 0.1 to below 1. The optimized, fixed and margin methods also plan
+        for each. Their order and any repeats do not matter.
+        """
 
     def __init__(
         self,
@@ -244,15 +257,22 @@ class PlanTask(_message.Message):
         density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
         fractions: _builtins.int = ...,
         technique: _protocol_pb2.Technique.ValueType = ...,
+        probability: _builtins.float | None = ...,
+        percentile_doses: _builtins.bool = ...,
+        trade_off: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "probability", b"probability", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "fractions", b"fractions", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "method", b"method", "min_max", b"min_max", "modality", b"modality", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "scenarios", b"scenarios", "structures_name", b"structures_name", "technique", b"technique"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "fractions", b"fractions", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "method", b"method", "min_max", b"min_max", "modality", b"modality", "percentile_doses", b"percentile_doses", "plan_name", b"plan_name", "probability", b"probability", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "scenarios", b"scenarios", "structures_name", b"structures_name", "technique", b"technique", "trade_off", b"trade_off"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__probability: _TypeAlias = _typing.Literal["probability"]  # noqa: Y015
+    _WhichOneofArgType__probability: _TypeAlias = _typing.Literal["_probability", b"_probability"]  # noqa: Y015
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
     _WhichOneofReturnType_protocol_source: _TypeAlias = _typing.Literal["protocol_name", "protocol_file", "protocol"]  # noqa: Y015
     _WhichOneofArgType_protocol_source: _TypeAlias = _typing.Literal["protocol_source", b"protocol_source"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__probability) -> _WhichOneofReturnType__probability | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_machine_source) -> _WhichOneofReturnType_machine_source | None: ...
     @_typing.overload
@@ -364,6 +384,8 @@ class EvaluateTask(_message.Message):
     STRUCTURES_NAME_FIELD_NUMBER: _builtins.int
     CT_NAME_FIELD_NUMBER: _builtins.int
     DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
+    PROBABILITY_FIELD_NUMBER: _builtins.int
+    PERCENTILE_DOSES_FIELD_NUMBER: _builtins.int
     plan_name: _builtins.str
     """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
     protocol_name: _builtins.str
@@ -379,6 +401,10 @@ class EvaluateTask(_message.Message):
     ct_name: _builtins.str
     """As in PlanTask."""
     density_overrides: _protocol_pb2.DensityOverrides.ValueType
+    """As in PlanTask."""
+    probability: _builtins.float
+    """As in PlanTask, but it is only the figure that the sampled probability is held against."""
+    percentile_doses: _builtins.bool
     """As in PlanTask."""
     @_builtins.property
     def protocol_file(self) -> Global___TextFile:
@@ -411,15 +437,21 @@ class EvaluateTask(_message.Message):
         structures_name: _builtins.str = ...,
         ct_name: _builtins.str = ...,
         density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
+        probability: _builtins.float | None = ...,
+        percentile_doses: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "probability", b"probability", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "min_max", b"min_max", "plan_name", b"plan_name", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "structures_name", b"structures_name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "axes", b"axes", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "min_max", b"min_max", "percentile_doses", b"percentile_doses", "plan_name", b"plan_name", "probability", b"probability", "protocol", b"protocol", "protocol_file", b"protocol_file", "protocol_name", b"protocol_name", "protocol_source", b"protocol_source", "rois", b"rois", "structures_name", b"structures_name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__probability: _TypeAlias = _typing.Literal["probability"]  # noqa: Y015
+    _WhichOneofArgType__probability: _TypeAlias = _typing.Literal["_probability", b"_probability"]  # noqa: Y015
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
     _WhichOneofReturnType_protocol_source: _TypeAlias = _typing.Literal["protocol_name", "protocol_file", "protocol"]  # noqa: Y015
     _WhichOneofArgType_protocol_source: _TypeAlias = _typing.Literal["protocol_source", b"protocol_source"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__probability) -> _WhichOneofReturnType__probability | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_machine_source) -> _WhichOneofReturnType_machine_source | None: ...
     @_typing.overload

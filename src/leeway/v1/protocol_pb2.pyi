@@ -410,6 +410,36 @@ class Vector(_message.Message):
 Global___Vector: _TypeAlias = Vector  # noqa: Y015
 
 @_typing.final
+class Rotation(_message.Message):
+    """About the axes of a Vector, through the isocentre, in degrees."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    X_DEG_FIELD_NUMBER: _builtins.int
+    Y_DEG_FIELD_NUMBER: _builtins.int
+    Z_DEG_FIELD_NUMBER: _builtins.int
+    x_deg: _builtins.float
+    """About the left-right axis: pitch."""
+    y_deg: _builtins.float
+    """About the anterior-posterior axis: yaw."""
+    z_deg: _builtins.float
+    """About the superior-inferior axis: roll."""
+    def __init__(
+        self,
+        *,
+        x_deg: _builtins.float = ...,
+        y_deg: _builtins.float = ...,
+        z_deg: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["x_deg", b"x_deg", "y_deg", b"y_deg", "z_deg", b"z_deg"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rotation: _TypeAlias = Rotation  # noqa: Y015
+
+@_typing.final
 class Protocol(_message.Message):
     """Goals, setup errors and default beams. It says what a protocol file says, and is checked by the same rules, which
     docs/protocols.md gives. It needs a target. A robust role or goal is needed too, except for METHOD_NOMINAL and an
@@ -424,10 +454,15 @@ class Protocol(_message.Message):
     SETUP_ERROR_FIELD_NUMBER: _builtins.int
     TOLERANCE_FIELD_NUMBER: _builtins.int
     BEAMS_FIELD_NUMBER: _builtins.int
+    PROBABILITY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Optional; shown in the report."""
     fractions: _builtins.int
     """Required. Without a prescription, the case's RTPLAN comes first."""
+    probability: _builtins.float
+    """The sampled probability to aim for, from 0.1 to 1. The plan reaches it with the least dose to healthy tissue; if it
+    cannot, it is the likeliest plan, with a warning. Unset, or 1: the likeliest plan.
+    """
     @_builtins.property
     def roles(self) -> _containers.RepeatedCompositeFieldContainer[Global___Role]:
         """Each with a name of its own."""
@@ -453,12 +488,15 @@ class Protocol(_message.Message):
         setup_error: Global___SetupError | None = ...,
         tolerance: Global___Tolerance | None = ...,
         beams: Global___BeamSettings | None = ...,
+        probability: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["beams", b"beams", "setup_error", b"setup_error", "tolerance", b"tolerance"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "beams", b"beams", "probability", b"probability", "setup_error", b"setup_error", "tolerance", b"tolerance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beams", b"beams", "fractions", b"fractions", "name", b"name", "roles", b"roles", "setup_error", b"setup_error", "tolerance", b"tolerance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_probability", b"_probability", "beams", b"beams", "fractions", b"fractions", "name", b"name", "probability", b"probability", "roles", b"roles", "setup_error", b"setup_error", "tolerance", b"tolerance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__probability: _TypeAlias = _typing.Literal["probability"]  # noqa: Y015
+    _WhichOneofArgType__probability: _TypeAlias = _typing.Literal["_probability", b"_probability"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__probability) -> _WhichOneofReturnType__probability | None: ...
 
 Global___Protocol: _TypeAlias = Protocol  # noqa: Y015
 
@@ -477,6 +515,7 @@ class Role(_message.Message):
     OBJECTIVES_FIELD_NUMBER: _builtins.int
     DERIVE_FIELD_NUMBER: _builtins.int
     OPTIONAL_FIELD_NUMBER: _builtins.int
+    ALPHA_BETA_GY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Up to 32 lower-case letters, digits and underscores, such as "target"."""
     robust: _builtins.bool
@@ -487,6 +526,10 @@ class Role(_message.Message):
     """How to make the ROI from other roles or ROIs, such as "Lungs - GTV" or "ring(ptv, 5, 20)"."""
     optional: _builtins.bool
     """Whether a case may lack this ROI, even though the role is robust or a target."""
+    alpha_beta_gy: _builtins.float
+    """From 0.5 to 100. If set, a simulated course's fractions are added as EQD2, and the goals are judged on the dose that
+    has the same EQD2 in equal fractions. The optimizer's constraints and the sets use physical dose.
+    """
     @_builtins.property
     def roi_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Names that the ROI may have. Case and common aliases do not matter. If empty, the role's name."""
@@ -515,13 +558,19 @@ class Role(_message.Message):
         objectives: Global___Objectives | None = ...,
         derive: _builtins.str = ...,
         optional: _builtins.bool = ...,
+        alpha_beta_gy: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy", "implied", b"implied", "objectives", b"objectives", "prescription_gy", b"prescription_gy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "implied", b"implied", "objectives", b"objectives", "prescription_gy", b"prescription_gy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy", "derive", b"derive", "goals", b"goals", "implied", b"implied", "name", b"name", "objectives", b"objectives", "optional", b"optional", "prescription_gy", b"prescription_gy", "robust", b"robust", "roi_names", b"roi_names"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "derive", b"derive", "goals", b"goals", "implied", b"implied", "name", b"name", "objectives", b"objectives", "optional", b"optional", "prescription_gy", b"prescription_gy", "robust", b"robust", "roi_names", b"roi_names"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__alpha_beta_gy: _TypeAlias = _typing.Literal["alpha_beta_gy"]  # noqa: Y015
+    _WhichOneofArgType__alpha_beta_gy: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy"]  # noqa: Y015
     _WhichOneofReturnType__prescription_gy: _TypeAlias = _typing.Literal["prescription_gy"]  # noqa: Y015
     _WhichOneofArgType__prescription_gy: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__alpha_beta_gy) -> _WhichOneofReturnType__alpha_beta_gy | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__prescription_gy) -> _WhichOneofReturnType__prescription_gy | None: ...
 
 Global___Role: _TypeAlias = Role  # noqa: Y015
@@ -706,7 +755,7 @@ Global___Goal: _TypeAlias = Goal  # noqa: Y015
 
 @_typing.final
 class SetupError(_message.Message):
-    """A systematic shift, normally distributed, and cut off at an ellipsoid."""
+    """The errors of a course, each normally distributed. The systematic shift is cut off at an ellipsoid."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -714,17 +763,34 @@ class SetupError(_message.Message):
     SIGMA_FIELD_NUMBER: _builtins.int
     BOUND_FIELD_NUMBER: _builtins.int
     RANGE_PERCENT_FIELD_NUMBER: _builtins.int
+    RANDOM_SIGMA_FIELD_NUMBER: _builtins.int
+    ROTATION_SIGMA_FIELD_NUMBER: _builtins.int
+    RANGE_SIGMA_PERCENT_FIELD_NUMBER: _builtins.int
     axes: Global___Axes.ValueType
     """Unset: all three."""
     range_percent: _builtins.float
-    """For protons: at every shift, the robust goals must also hold with all ranges this much longer and shorter."""
+    """For protons: at every shift, the robust goals must also hold with all ranges this much longer and shorter.
+    Unset: twice range_sigma_percent.
+    """
+    range_sigma_percent: _builtins.float
+    """For protons: that of a systematic range error, up to 5, which each course draws. It is cut off at range_percent.
+    Unset: each course is tried with no range error and with both signs of range_percent.
+    """
     @_builtins.property
     def sigma(self) -> Global___Vector:
-        """The standard deviation along each axis. Unset: 5 mm."""
+        """The systematic shift's standard deviation along each axis. Unset: 5 mm."""
 
     @_builtins.property
     def bound(self) -> Global___Vector:
         """The ellipsoid's half-axes, which are also the largest distances that a plan is made for. Unset: 10 mm."""
+
+    @_builtins.property
+    def random_sigma(self) -> Global___Vector:
+        """The standard deviation of a further shift in each fraction, up to 15 mm. Only the axes in play count. Unset: none."""
+
+    @_builtins.property
+    def rotation_sigma(self) -> Global___Rotation:
+        """That of a systematic rotation, up to 5 degrees. It is ignored with AXES_AP. Unset: none."""
 
     def __init__(
         self,
@@ -733,10 +799,13 @@ class SetupError(_message.Message):
         sigma: Global___Vector | None = ...,
         bound: Global___Vector | None = ...,
         range_percent: _builtins.float = ...,
+        random_sigma: Global___Vector | None = ...,
+        rotation_sigma: Global___Rotation | None = ...,
+        range_sigma_percent: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "sigma", b"sigma"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "random_sigma", b"random_sigma", "rotation_sigma", b"rotation_sigma", "sigma", b"sigma"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "bound", b"bound", "range_percent", b"range_percent", "sigma", b"sigma"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "bound", b"bound", "random_sigma", b"random_sigma", "range_percent", b"range_percent", "range_sigma_percent", b"range_sigma_percent", "rotation_sigma", b"rotation_sigma", "sigma", b"sigma"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

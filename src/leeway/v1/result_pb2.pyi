@@ -137,6 +137,8 @@ class Result(_message.Message):
     DERIVED_ROIS_FILE_FIELD_NUMBER: _builtins.int
     BEAMS_FIELD_NUMBER: _builtins.int
     DELIVERY_FIELD_NUMBER: _builtins.int
+    DISTRIBUTIONS_FIELD_NUMBER: _builtins.int
+    PERCENTILE_FILES_FIELD_NUMBER: _builtins.int
     modality: _protocol_pb2.Modality.ValueType
     """The plan's modality."""
     machine: _builtins.str
@@ -237,6 +239,14 @@ class Result(_message.Message):
     def delivery(self) -> Global___Delivery:
         """Of the whole plan. Unset for protons, and for jobs of earlier versions."""
 
+    @_builtins.property
+    def distributions(self) -> _containers.RepeatedCompositeFieldContainer[Global___GoalDistribution]:
+        """How each goal's value scatters over the simulated courses. Empty for jobs of earlier versions."""
+
+    @_builtins.property
+    def percentile_files(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """If asked for: the ResultFiles with the expected dose, and the voxel-wise 10th and 90th percentiles."""
+
     def __init__(
         self,
         *,
@@ -268,10 +278,12 @@ class Result(_message.Message):
         derived_rois_file: _builtins.str = ...,
         beams: _abc.Iterable[Global___Beam] | None = ...,
         delivery: Global___Delivery | None = ...,
+        distributions: _abc.Iterable[Global___GoalDistribution] | None = ...,
+        percentile_files: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_asks_for_robustness", b"_asks_for_robustness", "asks_for_robustness", b"asks_for_robustness", "delivery", b"delivery", "plan_checks", b"plan_checks", "probability", b"probability", "setup_error", b"setup_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_asks_for_robustness", b"_asks_for_robustness", "asks_for_robustness", b"asks_for_robustness", "beams", b"beams", "broken_promises", b"broken_promises", "concessions", b"concessions", "delivery", b"delivery", "derived_rois_file", b"derived_rois_file", "fall_off_weights", b"fall_off_weights", "fractions", b"fractions", "goals", b"goals", "implied_goals", b"implied_goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "objectives", b"objectives", "plan_checks", b"plan_checks", "probability", b"probability", "protocol", b"protocol", "roi_details", b"roi_details", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "solves", b"solves", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_asks_for_robustness", b"_asks_for_robustness", "asks_for_robustness", b"asks_for_robustness", "beams", b"beams", "broken_promises", b"broken_promises", "concessions", b"concessions", "delivery", b"delivery", "derived_rois_file", b"derived_rois_file", "distributions", b"distributions", "fall_off_weights", b"fall_off_weights", "fractions", b"fractions", "goals", b"goals", "implied_goals", b"implied_goals", "machine", b"machine", "method", b"method", "min_max_files", b"min_max_files", "modality", b"modality", "objectives", b"objectives", "percentile_files", b"percentile_files", "plan_checks", b"plan_checks", "probability", b"probability", "protocol", b"protocol", "roi_details", b"roi_details", "rois", b"rois", "scenarios", b"scenarios", "setup_error", b"setup_error", "solves", b"solves", "summary", b"summary", "uncertainty_sets", b"uncertainty_sets", "unmet_goals", b"unmet_goals", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__asks_for_robustness: _TypeAlias = _typing.Literal["asks_for_robustness"]  # noqa: Y015
     _WhichOneofArgType__asks_for_robustness: _TypeAlias = _typing.Literal["_asks_for_robustness", b"_asks_for_robustness"]  # noqa: Y015
@@ -293,6 +305,7 @@ class Roi(_message.Message):
     MASK_FILE_FIELD_NUMBER: _builtins.int
     PRESCRIPTION_GY_FIELD_NUMBER: _builtins.int
     DERIVED_AS_FIELD_NUMBER: _builtins.int
+    ALPHA_BETA_GY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the structure set."""
     volume_cc: _builtins.float
@@ -309,6 +322,8 @@ class Roi(_message.Message):
     """The role's prescription, if it has one."""
     derived_as: _builtins.str
     """The role's `derive`, if the ROI was made by it."""
+    alpha_beta_gy: _builtins.float
+    """The role's alpha/beta, if it has one."""
     def __init__(
         self,
         *,
@@ -320,13 +335,19 @@ class Roi(_message.Message):
         mask_file: _builtins.str = ...,
         prescription_gy: _builtins.float | None = ...,
         derived_as: _builtins.str = ...,
+        alpha_beta_gy: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy", "prescription_gy", b"prescription_gy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "prescription_gy", b"prescription_gy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy", "derived_as", b"derived_as", "mask_file", b"mask_file", "mean_dose_gy", b"mean_dose_gy", "name", b"name", "prescription_gy", b"prescription_gy", "robust", b"robust", "target", b"target", "volume_cc", b"volume_cc"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "derived_as", b"derived_as", "mask_file", b"mask_file", "mean_dose_gy", b"mean_dose_gy", "name", b"name", "prescription_gy", b"prescription_gy", "robust", b"robust", "target", b"target", "volume_cc", b"volume_cc"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__alpha_beta_gy: _TypeAlias = _typing.Literal["alpha_beta_gy"]  # noqa: Y015
+    _WhichOneofArgType__alpha_beta_gy: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy"]  # noqa: Y015
     _WhichOneofReturnType__prescription_gy: _TypeAlias = _typing.Literal["prescription_gy"]  # noqa: Y015
     _WhichOneofArgType__prescription_gy: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__alpha_beta_gy) -> _WhichOneofReturnType__alpha_beta_gy | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__prescription_gy) -> _WhichOneofReturnType__prescription_gy | None: ...
 
 Global___Roi: _TypeAlias = Roi  # noqa: Y015
@@ -855,6 +876,102 @@ class GoalSummary(_message.Message):
 Global___GoalSummary: _TypeAlias = GoalSummary  # noqa: Y015
 
 @_typing.final
+class GoalDistribution(_message.Message):
+    """One goal's value over simulated courses. For a role with an alpha/beta, a course's dose is that which has its EQD2
+    when given in equal fractions.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROLE_FIELD_NUMBER: _builtins.int
+    GOAL_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    PART_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    COURSES_FIELD_NUMBER: _builtins.int
+    PERCENTILES_FIELD_NUMBER: _builtins.int
+    MET_FIELD_NUMBER: _builtins.int
+    EQD2_GY_FIELD_NUMBER: _builtins.int
+    role: _builtins.str
+    """The role's name."""
+    text: _builtins.str
+    """The goal as clinicians write it, with doses in Gy."""
+    part: _protocol_pb2.Part.ValueType
+    """Where in the ROI it applies."""
+    kind: _builtins.str
+    """"goal" for one of the protocol's own, "implied" or "reported". More may be added."""
+    unit: _builtins.str
+    """That of `percentiles`, as in GoalValue."""
+    courses: _builtins.int
+    """How many courses were simulated."""
+    met: _builtins.float
+    """The share of the courses in which it held."""
+    @_builtins.property
+    def goal(self) -> _protocol_pb2.Goal:
+        """The goal."""
+
+    @_builtins.property
+    def percentiles(self) -> Global___Percentiles:
+        """Of the goal's value."""
+
+    @_builtins.property
+    def eqd2_gy(self) -> Global___Percentiles:
+        """The same percentiles as EQD2. Set for a goal in Gy on a point of the DVH, if the role has an alpha/beta."""
+
+    def __init__(
+        self,
+        *,
+        role: _builtins.str = ...,
+        goal: _protocol_pb2.Goal | None = ...,
+        text: _builtins.str = ...,
+        part: _protocol_pb2.Part.ValueType = ...,
+        kind: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        courses: _builtins.int = ...,
+        percentiles: Global___Percentiles | None = ...,
+        met: _builtins.float = ...,
+        eqd2_gy: Global___Percentiles | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["eqd2_gy", b"eqd2_gy", "goal", b"goal", "percentiles", b"percentiles"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["courses", b"courses", "eqd2_gy", b"eqd2_gy", "goal", b"goal", "kind", b"kind", "met", b"met", "part", b"part", "percentiles", b"percentiles", "role", b"role", "text", b"text", "unit", b"unit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GoalDistribution: _TypeAlias = GoalDistribution  # noqa: Y015
+
+@_typing.final
+class Percentiles(_message.Message):
+    """Of a value over simulated courses."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    P10_FIELD_NUMBER: _builtins.int
+    P50_FIELD_NUMBER: _builtins.int
+    P90_FIELD_NUMBER: _builtins.int
+    p10: _builtins.float
+    """A tenth of the courses lie below this."""
+    p50: _builtins.float
+    """The median."""
+    p90: _builtins.float
+    """A tenth of the courses lie above this."""
+    def __init__(
+        self,
+        *,
+        p10: _builtins.float = ...,
+        p50: _builtins.float = ...,
+        p90: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["p10", b"p10", "p50", b"p50", "p90", b"p90"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Percentiles: _TypeAlias = Percentiles  # noqa: Y015
+
+@_typing.final
 class Probability(_message.Message):
     """Each from 0 to 1."""
 
@@ -869,6 +986,8 @@ class Probability(_message.Message):
     EVERY_GOAL_FIELD_NUMBER: _builtins.int
     EVERY_GOAL_LOW_FIELD_NUMBER: _builtins.int
     EVERY_GOAL_HIGH_FIELD_NUMBER: _builtins.int
+    COVERAGE_FIELD_NUMBER: _builtins.int
+    AIM_FIELD_NUMBER: _builtins.int
     claimed: _builtins.float
     """The share of setup errors that lie inside every role's set."""
     sampled: _builtins.float
@@ -889,6 +1008,14 @@ class Probability(_message.Message):
     """The lower end of the 95 % interval of `every_goal`."""
     every_goal_high: _builtins.float
     """The upper end of that interval."""
+    coverage: _builtins.float
+    """As `sampled`, for those robust goals alone that ask for dose and are the protocol's own.
+    Unset in a result that an earlier version made.
+    """
+    @_builtins.property
+    def aim(self) -> Global___Aim:
+        """Set if the task or the protocol gave a probability below 1."""
+
     def __init__(
         self,
         *,
@@ -901,16 +1028,66 @@ class Probability(_message.Message):
         every_goal: _builtins.float | None = ...,
         every_goal_low: _builtins.float = ...,
         every_goal_high: _builtins.float = ...,
+        coverage: _builtins.float | None = ...,
+        aim: Global___Aim | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "every_goal", b"every_goal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_coverage", b"_coverage", "_every_goal", b"_every_goal", "aim", b"aim", "coverage", b"coverage", "every_goal", b"every_goal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal", "claimed", b"claimed", "engine", b"engine", "every_goal", b"every_goal", "every_goal_high", b"every_goal_high", "every_goal_low", b"every_goal_low", "interval_high", b"interval_high", "interval_low", b"interval_low", "sampled", b"sampled", "samples", b"samples"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_coverage", b"_coverage", "_every_goal", b"_every_goal", "aim", b"aim", "claimed", b"claimed", "coverage", b"coverage", "engine", b"engine", "every_goal", b"every_goal", "every_goal_high", b"every_goal_high", "every_goal_low", b"every_goal_low", "interval_high", b"interval_high", "interval_low", b"interval_low", "sampled", b"sampled", "samples", b"samples"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__coverage: _TypeAlias = _typing.Literal["coverage"]  # noqa: Y015
+    _WhichOneofArgType__coverage: _TypeAlias = _typing.Literal["_coverage", b"_coverage"]  # noqa: Y015
     _WhichOneofReturnType__every_goal: _TypeAlias = _typing.Literal["every_goal"]  # noqa: Y015
     _WhichOneofArgType__every_goal: _TypeAlias = _typing.Literal["_every_goal", b"_every_goal"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__coverage) -> _WhichOneofReturnType__coverage | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__every_goal) -> _WhichOneofReturnType__every_goal | None: ...
 
 Global___Probability: _TypeAlias = Probability  # noqa: Y015
+
+@_typing.final
+class Aim(_message.Message):
+    """The probability that was aimed for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASKED_FIELD_NUMBER: _builtins.int
+    REACHED_FIELD_NUMBER: _builtins.int
+    STEERING_FIELD_NUMBER: _builtins.int
+    STEERING_SAMPLES_FIELD_NUMBER: _builtins.int
+    asked: _builtins.float
+    """As in the task or the protocol."""
+    reached: _builtins.bool
+    """Whether `steering` reaches it; or, where that is unset, Probability.sampled."""
+    steering: _builtins.float
+    """For the optimized method: the share of the courses that steered it in which the robust goals held. They are other
+    courses than those of Probability.sampled.
+    """
+    steering_samples: _builtins.int
+    """How many such courses there were."""
+    def __init__(
+        self,
+        *,
+        asked: _builtins.float = ...,
+        reached: _builtins.bool = ...,
+        steering: _builtins.float | None = ...,
+        steering_samples: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_steering", b"_steering", "_steering_samples", b"_steering_samples", "steering", b"steering", "steering_samples", b"steering_samples"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_steering", b"_steering", "_steering_samples", b"_steering_samples", "asked", b"asked", "reached", b"reached", "steering", b"steering", "steering_samples", b"steering_samples"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__steering: _TypeAlias = _typing.Literal["steering"]  # noqa: Y015
+    _WhichOneofArgType__steering: _TypeAlias = _typing.Literal["_steering", b"_steering"]  # noqa: Y015
+    _WhichOneofReturnType__steering_samples: _TypeAlias = _typing.Literal["steering_samples"]  # noqa: Y015
+    _WhichOneofArgType__steering_samples: _TypeAlias = _typing.Literal["_steering_samples", b"_steering_samples"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__steering) -> _WhichOneofReturnType__steering | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__steering_samples) -> _WhichOneofReturnType__steering_samples | None: ...
+
+Global___Aim: _TypeAlias = Aim  # noqa: Y015
 
 @_typing.final
 class UncertaintySet(_message.Message):
@@ -972,6 +1149,7 @@ class Scenario(_message.Message):
     REPORTED_GOALS_FIELD_NUMBER: _builtins.int
     SAME_AS_FIELD_NUMBER: _builtins.int
     GOALS_OMITTED_FIELD_NUMBER: _builtins.int
+    BLUR_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"nominal", or a role and a direction, such as "target-anterior"."""
     dose_file: _builtins.str
@@ -1002,6 +1180,12 @@ class Scenario(_message.Message):
     def reported_goals(self) -> _containers.RepeatedCompositeFieldContainer[Global___GoalValue]:
         """The goals that are only reported. None is required."""
 
+    @_builtins.property
+    def blur(self) -> _protocol_pb2.Vector:
+        """Unless it is zero, the dose is that to be expected of a course whose fractions scatter about `shift` with these
+        standard deviations.
+        """
+
     def __init__(
         self,
         *,
@@ -1015,10 +1199,11 @@ class Scenario(_message.Message):
         reported_goals: _abc.Iterable[Global___GoalValue] | None = ...,
         same_as: _builtins.str = ...,
         goals_omitted: _builtins.bool = ...,
+        blur: _protocol_pb2.Vector | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["shift", b"shift"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["blur", b"blur", "shift", b"shift"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dose_file", b"dose_file", "goals", b"goals", "goals_omitted", b"goals_omitted", "implied_goals", b"implied_goals", "name", b"name", "plan_file", b"plan_file", "range_error_percent", b"range_error_percent", "reported_goals", b"reported_goals", "same_as", b"same_as", "shift", b"shift"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blur", b"blur", "dose_file", b"dose_file", "goals", b"goals", "goals_omitted", b"goals_omitted", "implied_goals", b"implied_goals", "name", b"name", "plan_file", b"plan_file", "range_error_percent", b"range_error_percent", "reported_goals", b"reported_goals", "same_as", b"same_as", "shift", b"shift"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1136,6 +1321,7 @@ class Comparison(_message.Message):
     GOALS_COUNTED_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     WARNING_KINDS_FIELD_NUMBER: _builtins.int
+    TRADE_OFF_FIELD_NUMBER: _builtins.int
     goals_counted: _builtins.int
     """The most that `goals_met` can be."""
     @_builtins.property
@@ -1150,6 +1336,10 @@ class Comparison(_message.Message):
     def warning_kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The kind of each warning, in the same order, as docs/results.md lists them. Empty for jobs of earlier versions."""
 
+    @_builtins.property
+    def trade_off(self) -> _containers.RepeatedCompositeFieldContainer[Global___TradeOffPoint]:
+        """The plans for PlanTask.trade_off."""
+
     def __init__(
         self,
         *,
@@ -1157,14 +1347,87 @@ class Comparison(_message.Message):
         goals_counted: _builtins.int = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         warning_kinds: _abc.Iterable[_builtins.str] | None = ...,
+        trade_off: _abc.Iterable[Global___TradeOffPoint] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["goals_counted", b"goals_counted", "methods", b"methods", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["goals_counted", b"goals_counted", "methods", b"methods", "trade_off", b"trade_off", "warning_kinds", b"warning_kinds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Comparison: _TypeAlias = Comparison  # noqa: Y015
+
+@_typing.final
+class TradeOffPoint(_message.Message):
+    """One method's plan for one probability."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class MeanDoseGyEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    METHOD_FIELD_NUMBER: _builtins.int
+    ASKED_FIELD_NUMBER: _builtins.int
+    SAMPLED_FIELD_NUMBER: _builtins.int
+    INTERVAL_LOW_FIELD_NUMBER: _builtins.int
+    INTERVAL_HIGH_FIELD_NUMBER: _builtins.int
+    COVERAGE_FIELD_NUMBER: _builtins.int
+    MEAN_DOSE_GY_FIELD_NUMBER: _builtins.int
+    IS_POSSIBLE_FIELD_NUMBER: _builtins.int
+    method: _protocol_pb2.Method.ValueType
+    """Optimized, fixed or margin."""
+    asked: _builtins.float
+    """The probability that it was planned for."""
+    sampled: _builtins.float
+    """As in Probability."""
+    interval_low: _builtins.float
+    """The lower end of the 95 % interval of `sampled`."""
+    interval_high: _builtins.float
+    """The upper end of that interval."""
+    coverage: _builtins.float
+    """As in Probability."""
+    is_possible: _builtins.bool
+    """False if the plan misses a goal even without error."""
+    @_builtins.property
+    def mean_dose_gy(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By role, without error."""
+
+    def __init__(
+        self,
+        *,
+        method: _protocol_pb2.Method.ValueType = ...,
+        asked: _builtins.float = ...,
+        sampled: _builtins.float = ...,
+        interval_low: _builtins.float = ...,
+        interval_high: _builtins.float = ...,
+        coverage: _builtins.float = ...,
+        mean_dose_gy: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        is_possible: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "coverage", b"coverage", "interval_high", b"interval_high", "interval_low", b"interval_low", "is_possible", b"is_possible", "mean_dose_gy", b"mean_dose_gy", "method", b"method", "sampled", b"sampled"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TradeOffPoint: _TypeAlias = TradeOffPoint  # noqa: Y015
 
 @_typing.final
 class MethodResult(_message.Message):
