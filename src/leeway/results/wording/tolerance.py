@@ -12,6 +12,7 @@ from leeway.results.schema import (
     Result,
     ScenarioRecord,
 )
+from leeway.results.wording.courses import has_random_errors, is_sized_by_aim
 from leeway.results.wording.goals import (
     first_few,
     goal_text,
@@ -30,7 +31,10 @@ _PATIENT_LIES = {
 
 @dataclass(frozen=True)
 class Leeway:
-    """How far the isocentre may shift one way, for each robust role and for all together."""
+    """How far the isocentre may shift one way, for each robust role and for all together.
+
+    Sets that are sized by an aim have no `closest_goals`.
+    """
 
     direction: Direction
     by_role_mm: dict[str, float]
@@ -48,8 +52,8 @@ class Leeway:
 
     @property
     def limiting_roles(self) -> list[str]:
-        """Empty where the plan takes the largest error that was asked for."""
-        if self.distance_mm >= self.bound_mm - 0.005:
+        """Empty where the plan takes the largest error that was asked for, or all that its aim needs."""
+        if not self.closest_goals or self.distance_mm >= self.bound_mm - 0.005:
             return []
         return [role for role, mm in self.by_role_mm.items() if mm <= self.distance_mm + 0.05]
 
@@ -65,7 +69,7 @@ def leeways(result: Result) -> list[Leeway]:
             direction,
             {role: sets[role][f"{direction}_mm"] for role in sets},
             error.bound_mm[direction.axis],
-            {role: _closest_goal(result, role, direction) for role in sets},
+            {} if is_sized_by_aim(result) else {role: _closest_goal(result, role, direction) for role in sets},
         )
         for direction in directions_of(Axes(error.axes))
     ]
@@ -92,22 +96,19 @@ def place_in_words(place_mm: Sequence[float], decimals: int = 0) -> str:
 
 
 def error_in_words(scenario: ScenarioRecord) -> str:
-    """Which way the isocentre is moved, and any range error."""
+    """Which way the isocentre is moved, and any range error and blur."""
     parts = [
         f"{round(mm, 2):g} mm {direction}"
         for direction in Direction
         if (mm := scenario.shift_mm[direction.axis] * direction.shift_mm(1.0)[direction.axis]) > 0
     ] or ["no shift"]
-    return ", ".join(parts + [f"ranges {scenario.range_error_percent:+g}%"] * bool(scenario.range_error_percent))
+    parts += [f"ranges {scenario.range_error_percent:+g}%"] * bool(scenario.range_error_percent)
+    return ", ".join(parts + ["blurred"] * any(scenario.blur_mm))
 
 
 def roles_in_words(result: Result, roles: list[str]) -> str:
     """Of roles with a set."""
     return "every robust role" if len(roles) == len(result.uncertainty_sets) > 2 else ", ".join(roles)
-
-
-def errors_in_words(result: Result) -> str:
-    return "anterior-posterior setup errors" if result.setup_error.axes == Axes.AP else "setup errors"
 
 
 def tolerance_in_words(result: Result) -> str:
@@ -119,12 +120,13 @@ def tolerance_in_words(result: Result) -> str:
     ]
     if others := ways[len(tightest) :]:
         least = min(others, key=lambda way: way.distance_mm)
-        how_far = (
-            "at least" if any(way.limiting_roles or way.bound_mm > least.bound_mm for way in others) else "the full"
-        )
+        is_full = not any(way.limiting_roles or way.bound_mm > least.bound_mm for way in others)
+        how_far = "the full" if is_full and not is_sized_by_aim(result) else "at least"
         if result.setup_error.axes == Axes.AP:
             where = "the other way" if tightest else "anterior or posterior"
         else:
             where = "along any other axis" if tightest else "along any axis"
         parts.append(f"{how_far} {millimetres(least.distance_mm)} mm {where}")
-    return f"The plan tolerates the patient lying {', or '.join(parts)}."
+    what = " That is their mean position over the fractions." * has_random_errors(result)
+    why = " The sets are only as large as the aim needs." * is_sized_by_aim(result)
+    return f"The plan tolerates the patient lying {', or '.join(parts)}.{what}{why}"

@@ -8,6 +8,14 @@ from leeway.results.schema import (
     ImpliedGoal,
     Result,
 )
+from leeway.results.wording.courses import (
+    aim_in_words,
+    has_courses,
+    is_blurred,
+    promise_in_words,
+    ranges_in_words,
+    samples_in_words,
+)
 from leeway.results.wording.goals import (
     MOST_NAMED,
     concession_in_words,
@@ -23,7 +31,7 @@ from leeway.results.wording.goals import (
     with_values,
     worst_written,
 )
-from leeway.results.wording.tolerance import errors_in_words, tolerance_in_words
+from leeway.results.wording.tolerance import tolerance_in_words
 from leeway.support.text import percent
 
 _PRICE_WORTH_NAMING = 0.003  # less is lost in the scatter between two solves
@@ -68,15 +76,20 @@ def answer(result: Result) -> list[str]:
     """The result in a few paragraphs, the most important first."""
     if failed_goals(result):
         return [_failure_in_words(result), *_conceded_in_words(result), *_broken_in_words(result)]
-    if result.broken_promises:
-        return [*_broken_in_words(result), *_conceded_in_words(result), _probability_in_words(result)]
-    paragraphs = [*_conceded_in_words(result), _probability_in_words(result), _every_goal_in_words(result)]
-    paragraphs += [
-        _implied_in_words(result),
-        _reported_in_words(result),
-        tolerance_in_words(result),
-        _prices_in_words(result),
+    paragraphs = [
+        *_broken_in_words(result),
+        *_conceded_in_words(result),
+        _probability_in_words(result),
+        aim_in_words(result),
     ]
+    if not result.broken_promises:
+        paragraphs += [
+            _every_goal_in_words(result),
+            _implied_in_words(result),
+            _reported_in_words(result),
+            tolerance_in_words(result),
+            _prices_in_words(result),
+        ]
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
@@ -146,19 +159,27 @@ def _other_goals(result: Result) -> list[GoalSummary | ImpliedGoal]:
 
 def _broken_in_words(result: Result) -> list[str]:
     scenarios = {scenario.name: scenario for scenario in result.scenarios}
-    by_range, by_shift = [], []
+    by_blur, by_range, by_shift = [], [], []
     for promise in result.broken_promises:
         goal, scenario = promise.goal, scenarios[promise.scenario]
         missed = f"{goal.role} {goal_text(goal)} (got {goal_value(goal)}"
         if any(scenario.shift_mm):
             by_shift.append(f"{missed} in {scenario.name})")
-        else:
+        elif scenario.range_error_percent:
             by_range.append(f"{missed} at {scenario.range_error_percent:+g}%)")
+        else:
+            by_blur.append(f"{missed})")
+    range_error = "the range error and the random errors" if is_blurred(result) else "the range error alone"
     return [
         f"{cause}: {'; '.join(missed)}. {remedy}"
         for cause, missed, remedy in (
             (
-                "With the range error alone, and no shift, the plan misses these goals",
+                "With the random errors alone, and no systematic shift, the plan misses these goals",
+                by_blur,
+                "Lower random_sigma_mm, or relax these goals.",
+            ),
+            (
+                f"With {range_error}, and no shift, the plan misses these goals",
                 by_range,
                 "Lower range_percent, relax these goals, or try other beams.",
             ),
@@ -190,16 +211,17 @@ def _failure_in_words(result: Result) -> str:
 
 
 def _probability_in_words(result: Result) -> str:
-    found, range_percent = result.probability, result.setup_error.range_percent
-    ranges = f", each also with ranges {range_percent:g}% too long and too short" if range_percent else ""
+    found = result.probability
     text = "The protocol has no robust goal, so this measures the targets' coverage. " * (
         not result.asks_for_robustness
     )
     text += (
         f"T{robust_goals(result)[1:]} held at {percent(found.sampled)} of {found.samples} "
-        f"random {errors_in_words(result)}{ranges} "
+        f"{samples_in_words(result)}{ranges_in_words(result)} "
         f"(95% interval {percent(found.interval[0])} to {percent(found.interval[1])}). "
     )
+    if has_courses(result):
+        return text + promise_in_words(result)
     if len(result.uncertainty_sets) > 1:
         text += "Each has an uncertainty set, the shifts that its goals must hold for. "
         text += f"{percent(found.claimed)} of the errors lie in all of them."
@@ -225,7 +247,8 @@ def _every_goal_in_words(result: Result) -> str:
         if goal.sampled != 1
     ]
     if not failing:
-        return "The other goals are only required without error, but held at every one of those errors."
+        where = "in every one of those courses" if has_courses(result) else "at every one of those errors"
+        return f"The other goals are only required without error, but held {where}."
     return (
         f"Every goal together held at {percent(found.every_goal)}, since the other goals are only required without "
         f"error: {'; '.join(first_few(failing))}. To require a goal under errors too, make it robust."
@@ -245,17 +268,16 @@ def _prices_in_words(result: Result) -> str:
 
 
 def engine_in_words(result: Result) -> str:
-    found = result.probability
-    text = f"Sampling uses {found.engine}. {_check_in_words('robust', found.check)}"
-    return f"{text} {_check_in_words('other', found.other_goals_check)}" if found.other_goals_check else text
+    found, samples = result.probability, "courses" if has_courses(result) else "shifts"
+    checks = {"robust": found.check, "other": found.other_goals_check}
+    sentences = [_check_in_words(kind, check, samples) for kind, check in checks.items() if check]
+    return " ".join([f"Sampling uses {found.engine}.", *sentences])
 
 
-def _check_in_words(kind: str, check: CheckRecord) -> str:
+def _check_in_words(kind: str, check: CheckRecord, samples: str) -> str:
     errors = " and ".join(f"{error:.2f} {unit}" for unit, error in check.largest_error.items())
-    improved = f" was doubtful, and was improved with final doses at {check.added_shifts} shifts. Then it" * bool(
-        check.added_shifts
-    )
+    improved = f" was doubtful, and was improved with final doses at {check.added_shifts} {samples}. Then it"
     return (
-        f"For the {kind} goals it{improved} came within {errors} of the final dose at {check.shifts} shifts, with the "
-        f"same verdict at {check.same_verdict}."
+        f"For the {kind} goals it{improved * bool(check.added_shifts)} came within {errors} of the final dose at "
+        f"{check.shifts} {samples}, with the same verdict at {check.same_verdict}."
     )
