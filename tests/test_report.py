@@ -1,7 +1,9 @@
 """The report in a browser, dose features, and users' names in everything that is written."""
 
 import colorsys
+import copy
 import csv
+import re
 import shlex
 import shutil
 import subprocess
@@ -21,7 +23,9 @@ import leeway
 from leeway.cli import console, summary
 from leeway.dicom.write_case import write_case
 from leeway.evaluate import plan_checks
+from leeway.evaluate.distributions import BAND_PERCENTILES, Distributions
 from leeway.evaluate.goal_counts import GoalCount
+from leeway.model.goal import Part, Tolerance
 from leeway.model.grid import Grid, Volume
 from leeway.model.plan import Motion
 from leeway.protocols.file import load_protocol
@@ -30,8 +34,11 @@ from leeway.report import cohort
 from leeway.report.dose_planes import DosePlanes, wash
 from leeway.report.dose_scale import dose_bands
 from leeway.report.dvh_bands import GoalPoint, goal_point
+from leeway.report.dvh_table import volumes_cc
 from leeway.report.figures import role_colours
+from leeway.report.histograms import Histogram, histogram
 from leeway.report.page import write_comparison, write_report
+from leeway.report.trade_off import TradeOff
 from leeway.results import schema, wording
 from leeway.results.delivery_records import arc_record
 from leeway.service.result_messages import comparison_message
@@ -83,12 +90,16 @@ def test_the_selector_changes_the_dose_and_names_stay_text(page, out):
     for name in ("nominal", "tumour-anterior", "tumour-posterior", "voxelwise-max"):
         page.select_option("#scenario", name)
         shown = page.locator("image[data-scenario]:visible")
-        assert shown.evaluate_all("all => all.map(own => own.dataset.scenario)") == [name] * page.locator("svg").count()
+        assert (
+            shown.evaluate_all("all => all.map(own => own.dataset.scenario)")
+            == [name] * page.locator("#dose svg").count()
+        )
         pictures.add(page.locator(".planes").first.screenshot())
     assert len(pictures) == 4
     assert all(name in page.inner_text("body") for name in (*NAMES.values(), "<i>mine</i>"))
     assert page.locator("script").count() == 1
-    assert page.locator("img").evaluate_all("all => all.map(own => own.naturalWidth > 0)") == [True] * 4
+    drawn = page.locator("img:not(#percentile-dvhs + img)").evaluate_all("all => all.map(own => own.naturalWidth > 0)")
+    assert drawn == [True] * 4
 
 
 def test_the_comparison_leads_to_each_plans_report(page, compared_small):
@@ -258,7 +269,7 @@ def test_the_report_shows_each_distinct_scenario_once(page, neck):
     assert rows_of(page, "option") == ["nominal", "high-anterior: 2 mm anterior", "high-posterior: 2 mm posterior"]
     for name in names:
         page.select_option("#scenario", name)
-        assert page.locator(f"image[data-scenario='{name}']:visible").count() == page.locator("svg").count()
+        assert page.locator(f"image[data-scenario='{name}']:visible").count() == page.locator("#dose svg").count()
     assert page.locator("[data-layer=cord]:visible").count()
     page.uncheck("[data-shows=cord]")
     assert not page.locator("[data-layer=cord]:visible").count()
@@ -346,6 +357,208 @@ def test_the_report_shows_an_arc_beside_a_fixed_beam(page, neck, tmp_path):
         'Apertures and MU per degree of "<b>A</b>"',
         "Segments of the fixed beams",
     ]
+
+
+def changed(record, **update):
+    return record.model_copy(update=update)
+
+
+def with_courses(result, aim=None, **errors):
+    """As if its two fractions had random errors, and the cord an alpha/beta."""
+    error = changed(result.setup_error, **{"random_sigma_mm": (3.0, 3.0, 3.0)} | errors)
+    nominal, blur_mm = result.scenarios[0], (0.0, 2.1, 0.0)
+    blurred = [changed(one, blur_mm=blur_mm) for one in (changed(nominal, name="unshifted"), *result.scenarios[1:])]
+    return changed(
+        result,
+        setup_error=error,
+        scenarios=[nominal, *blurred],
+        rois=result.rois | {"cord": changed(result.rois["cord"], alpha_beta_gy=2.0)},
+        probability=changed(result.probability, sampled=0.9, interval=(0.88, 0.92), claimed=0.97, aim=aim),
+    )
+
+
+def with_distributions(result, exhibits):
+    """Every goal and DVH scatters by a few percent about the nominal one."""
+    rng, nominal, values, records = np.random.default_rng(0), result.scenarios[0], {}, []
+    for kind, of_kind in {
+        "goal": nominal.goals,
+        "implied": nominal.implied_goals,
+        "reported": nominal.reported_goals,
+    }.items():
+        for one in of_kind:
+            goal = replace(parse_goal(one.goal), part=Part(one.part or ""))
+            found = values[one.role, goal] = one.value * rng.normal(1, 0.03, 2400)
+            percentiles = tuple(np.percentile(found, (10, 50, 90)))
+            met = np.mean([goal.is_met(value, Tolerance()) for value in found])
+            eqd2_gy = (1.0, 2.0, 3.0) if one.role == "cord" else None
+            figures = {"kind": kind, "courses": 2400, "percentiles": percentiles, "met": met, "eqd2_gy": eqd2_gy}
+            records.append(schema.GoalDistribution(**(one.model_dump() | figures)))
+    dvhs = exhibits.outcomes[0].dvhs
+    doses_gy = np.linspace(0, 1.5 * dvhs["body"].doses_gy[-1], 400)
+    scales = 1 + 0.03 * np.percentile(rng.normal(size=999), BAND_PERCENTILES)
+    bands = {
+        role: np.array([100 * volumes_cc(dvh, doses_gy / scale) / dvh.volume_cc for scale in scales])
+        for role, dvh in dvhs.items()
+    }
+    distributions = Distributions(values, doses_gy, bands, 200)
+    return changed(result, distributions=records), replace(exhibits, distributions=distributions)
+
+
+def test_a_report_of_courses_has_distributions_bands_and_captions(page, neck, tmp_path):
+    aim = schema.AimRecord(asked=0.9, reached=True, steering=0.905, steering_samples=1000)
+    result, exhibits = with_distributions(with_courses(as_if_planned(leeway.Result.load(neck[0])), aim), neck[1])
+    planes = copy.deepcopy(exhibits.planes)
+    for plane in (*planes.planes, *planes.slices):
+        plane.doses.update(dict.fromkeys(schema.PERCENTILE_NAMES, plane.doses["nominal"]))
+    write_report(result, replace(exhibits, planes=planes), tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator("#distributions .wide").evaluate("own => own.scrollWidth <= own.clientWidth")
+    assert page.locator("#distributions svg").count() == len(result.distributions) == 29
+    rows = rows_of(page, "#distributions tbody tr")
+    assert rows[0].startswith("high Dmean >= 70% Dmean >= 9.8 Gy")
+    assert any(row.startswith("cord Dmean <= 12 Gy") and row.endswith("1.0, 2.0, 3.0") for row in rows)
+    assert "2.5 to 97.5, 10 to 90, 25 to 75 of the volume at each dose, over 200" in " ".join(rows_of(page, "#dvhs"))
+    assert "Limited by" not in page.inner_text("#sets")
+    assert "one can fail inside a set" in page.inner_text("#sets")
+    assert any(row.startswith("unshifted no shift, blurred") for row in rows_of(page, "#scenarios tr"))
+    assert "voxelwise-p10: 10th percentile over the courses" in rows_of(page, "option")
+    page.select_option("#scenario", "expected")
+    assert "not from the final engine" in page.inner_text(".controls")
+
+
+def test_the_distributions_table_needs_no_exhibits_and_the_report_no_table(page, neck, tmp_path):
+    result, _ = with_distributions(leeway.Result.load(neck[0]), neck[1])
+    for records in (result.distributions, []):
+        path = tmp_path / f"{len(records)}.html"
+        write_report(changed(result, distributions=records), replace(neck[1], distributions=None), path)
+        page.goto(path.as_uri())
+        assert page.locator("#distributions tbody tr").count() == len(records)
+        assert not page.locator("#distributions svg, #percentile-dvhs").count()
+        assert "simulated courses" not in page.inner_text("body")
+
+
+@pytest.mark.parametrize(
+    ("goal", "values", "ends", "has_limit", "has_failed"),
+    [
+        ("Dmax <= 45 Gy", np.linspace(40, 46, 500), ("39.9", "46.1"), True, True),
+        ("Dmax <= 45 Gy", np.linspace(40, 45.4, 500), ("39.9", "45.5"), True, False),
+        ("Dmax <= 45 Gy", [*np.linspace(10, 12, 500), 70], ("10.0", "12.1"), False, True),
+        ("V60Gy >= 100%", np.full(500, 100.0), ("99.50", "100.00"), True, False),
+        ("V60Gy <= 20%", np.zeros(500), ("0.00", "0.50"), False, False),
+        ("GI30Gy <= 4", np.full(500, np.inf), ("3.990", "4.010"), True, False),
+    ],
+)
+def test_a_histogram_shows_the_scatter_and_a_limit_that_is_near(goal, values, ends, has_limit, has_failed):
+    drawn = histogram(np.array(values), parse_goal(goal), Tolerance(), tuple(np.sort(values)[[50, 250, 450]]))
+    limit_place = float(re.match(r"M([\d.]+)", drawn.paths["limit"])[1])
+    assert drawn.ends == ends
+    assert (Histogram.LEFT <= limit_place <= Histogram.RIGHT, bool(drawn.paths["failed"])) == (has_limit, has_failed)
+    assert not re.search("nan|inf", "".join(drawn.paths.values()))
+
+
+def test_courses_are_told_with_their_errors_and_what_the_sets_promise(neck, capsys):
+    result = as_if_planned(leeway.Result.load(neck[0]))
+    errors = {"axes": "all", "rotation_sigma_deg": (1, 1, 0.5), "range_sigma_percent": 1.5, "range_percent": 3}
+    assert wording.error_model_in_words(with_courses(result, **errors)) == (
+        "A course has one systematic shift with sigma 5 mm, cut off at 2 mm. It has one rotation about the isocentre, "
+        "with sigma 1, 1, 0.5 deg (x, y, z). Each of its 2 fractions adds a random shift with sigma 3 mm. These "
+        "errors are normal. The fractions are added as EQD2, with an alpha/beta of 2 Gy for cord. Other roles add "
+        "physical dose. The range error is systematic, with sigma 1.5%, cut off at 3%."
+    )
+    assert not wording.has_courses(with_courses(result, random_sigma_mm=(3, 0, 3), rotation_sigma_deg=(1, 1, 1)))
+    summary.print_summary(with_courses(result, range_sigma_percent=1.5, range_percent=3), neck[0])
+    printed = capsys.readouterr().out
+    for words in (
+        "simulated courses with anterior-posterior errors, each with its own range error",
+        "In 97% of the courses, the mean shift lies in every role's uncertainty set",
+        "blurred by the random errors. A single course can still fail there. Go by the sampled figure, 90%.",
+        "That is their mean position over the fractions.",
+        "These errors are normal, and along y only.",
+    ):
+        assert words in printed
+
+
+@pytest.mark.parametrize(
+    ("method", "asked", "reached", "words"),
+    [
+        ("optimized", 0.9, True, "The aim was 90%. The plan has the least dose to healthy tissue"),
+        ("optimized", 0.95, True, "The sampled figure falls short of the aim"),
+        ("optimized", 0.995, False, "The aim of 99.5% was not reached, so this is the likeliest plan"),
+        ("margin", 0.85, True, "The sampled probability reaches the aim of 85%."),
+        (None, 0.95, False, "The sampled probability falls short of the aim of 95%."),
+    ],
+)
+def test_no_goal_limits_sets_that_an_aim_has_sized(neck, method, asked, reached, words):
+    result = with_courses(leeway.Result.load(neck[0]), schema.AimRecord(asked=asked, reached=reached))
+    sets = {role: by_way | {"anterior_mm": 1.0} for role, by_way in result.uncertainty_sets.items()}
+    answer = " ".join(wording.answer(changed(result, method=method, uncertainty_sets=sets)))
+    assert words in answer
+    assert ("limited by" in answer) != (method == "optimized" and reached)
+    assert "the full 1.0" not in answer
+
+
+def test_a_goal_that_the_blur_alone_breaks_has_its_own_remedy(neck):
+    result = with_courses(leeway.Result.load(neck[0]))
+    broken = schema.BrokenPromise(scenario="unshifted", goal=result.scenarios[0].goals[0])
+    first = wording.answer(changed(result, broken_promises=[broken]))[0]
+    assert first.startswith("With the random errors alone")
+    assert "random_sigma_mm" in first
+    assert "range" not in first
+
+
+def test_the_trade_off_shows_the_most_affected_organs_and_the_body(page, neck, tmp_path, monkeypatch, capsys):
+    ours = with_courses(as_if_planned(leeway.Result.load(neck[0])), schema.AimRecord(asked=0.9, reached=True))
+    results = {
+        method: changed(ours, probability=changed(ours.probability, coverage=coverage, samples=samples))
+        for method, coverage, samples in (
+            ("optimized", 0.92, 900),
+            ("fixed", 0.97, 500),
+            ("margin", 0.99, 500),
+            ("nominal", 0.4, 2400),
+        )
+    }
+    gains = {role: 0.1 * number for number, role in enumerate(ours.rois)} | {"cord": 9.0, "high": 20.0, "body": 0.0}
+    points = [
+        schema.TradeOffPoint(
+            method=method,
+            asked=asked,
+            sampled=asked,
+            interval=(asked - 0.02, asked + 0.02),
+            coverage=asked + 0.01,
+            mean_dose_gy={role: roi.mean_dose_gy + cost * asked**3 * gains[role] for role, roi in ours.rois.items()},
+            is_possible=(method, asked) != ("margin", 0.95),
+        )
+        for cost, method in enumerate(("optimized", "fixed", "margin"), start=1)
+        for asked in (0.95, 0.5, 0.8)
+    ]
+    count = GoalCount(1, 2, {"cord": [neck[1].outcomes[0].dvhs["cord"]]})
+    methods = {method: _record(method, result, count, count) for method, result in results.items()}
+    comparison = leeway.Comparison(**ours.model_dump(), goals_counted=4, methods=methods, trade_off=points)
+    organs = TradeOff(comparison, results).organs
+    assert (len(organs), organs[0], organs[-1]) == (6, "cord", "body")
+
+    counts, samples = dict.fromkeys(results, (count, count)), dict.fromkeys(results, neck[1].sample)
+    write_comparison(comparison, results, counts, samples, tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator("#trade-off img").count() == 1
+    assert page.locator("#trade-off .wide").evaluate("own => own.scrollWidth <= own.clientWidth")
+    assert [row.split()[0] for row in rows_of(page, "#trade-off tr")[1:6]] == [
+        "optimized",
+        "80%",
+        "95%",
+        "main",
+        "fixed",
+    ]
+    for words in ("500 to 2400 simulated courses", "van Herk's recipe", "holds 90% of the shifts", "95% *"):
+        assert words in page.inner_text("body")
+
+    monkeypatch.setattr(leeway.Result, "load", lambda folder: results[folder.name])
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setattr(console, "console", lambda: console.Console(width=80, force_terminal=False))
+    summary.print_comparison(comparison, tmp_path)
+    printed = capsys.readouterr().out
+    assert "Coverage" in printed
+    assert "\N{HORIZONTAL ELLIPSIS}" not in printed
 
 
 def test_a_cohort_plots_a_case_whose_goal_gave_way(neck):

@@ -10,11 +10,13 @@ from leeway.model.choices import Method
 from leeway.model.goal import Implied
 from leeway.protocols.goal_syntax import parse_goal
 from leeway.report.tables import GoalRow, Tables
+from leeway.report.trade_off import TradeOff
 from leeway.results import wording
 from leeway.results.schema import REPORT_FILE, Comparison, GoalRecord, GoalSummary, Result
 from leeway.results.wording import goal_value, leeways, millimetres, percent
 
 _Cell = str | Text
+_MOST_ORGANS, _MOST_ORGANS_IF_NARROW = 5, 3
 
 
 def print_summary(result: Result, out: Path) -> None:
@@ -38,6 +40,8 @@ def print_summary(result: Result, out: Path) -> None:
     print_paragraph(first, "bold" if is_sound else "bold red")
     for sentences in others:
         print_paragraph(sentences)
+    if wording.has_courses(result) or result.setup_error.range_sigma_percent:
+        print_paragraph(wording.error_model_in_words(result), "dim")
     if result.solves:
         print_paragraph(wording.solver_in_words(result), "dim")
     if not has_failed:
@@ -51,10 +55,20 @@ def print_comparison(comparison: Comparison, out: Path) -> None:
     print_paragraph(f"{comparison.modality.capitalize()} plans for the protocol {comparison.protocol}.", "bold")
     print_table(["", *results], wording.comparison_rows(comparison, results), text_columns=(0,), wrapped=range(5))
     print_paragraph(wording.compared_in_words(results), "dim")
+    if wording.has_courses(ours) or ours.setup_error.range_sigma_percent:
+        print_paragraph(wording.error_model_in_words(ours), "dim")
+    if comparison.trade_off:
+        _print_trade_off(TradeOff(comparison, results, _MOST_ORGANS_IF_NARROW if is_narrow() else _MOST_ORGANS))
     print_warnings(comparison.warnings)
     if ours.unmet_goals or ours.broken_promises:
         print_paragraph(wording.answer(ours)[0], "bold red")
     _print_end(comparison, out)
+
+
+def _print_trade_off(trade_off: TradeOff) -> None:
+    headings = [*trade_off.HEADINGS, *trade_off.organs]
+    print_table(headings, trade_off.rows, text_columns=(0,), wrapped=range(len(trade_off.HEADINGS), len(headings)))
+    print_paragraph(trade_off.note, "dim")
 
 
 def _print_end(found: Result | Comparison, out: Path) -> None:
@@ -77,7 +91,9 @@ def _print_goals(result: Result, tables: Tables) -> None:
     print_table(headings, rows, text_columns=range(headings.index("Nominal")), wrapped=wrapped)
     print_paragraph(
         f"A goal counts as met within {result.tolerance.dose_gy:g} Gy or {result.tolerance.volume_percent:g} %. "
-        '"Held" is the share of random setup errors.',
+        f'"Held" is the share of {"simulated courses" if wording.has_courses(result) else "random setup errors"}.'
+        + ' "Worst in set" includes the blur of the random errors.'
+        * wording.is_blurred(result),
         "dim",
     )
     if tables.implied:
@@ -142,7 +158,8 @@ def _print_leeways(result: Result) -> None:
     rows = [
         [str(way.direction), way.patient_lies, f"{millimetres(way.distance_mm)} mm", way.limiting_goals] for way in ways
     ]
-    print_table(["Isocentre shift", "The patient lies", "By", "Limited by"], rows, text_columns=(0, 1, 3), wrapped=(3,))
+    shift = "Mean isocentre shift" if wording.has_random_errors(result) else "Isocentre shift"
+    print_table([shift, "The patient lies", "By", "Limited by"], rows, text_columns=(0, 1, 3), wrapped=(3,))
     if len(result.uncertainty_sets) > 1:
         rows = [[role, *(millimetres(way.by_role_mm[role]) for way in ways)] for role in result.uncertainty_sets]
         print_table(["Set (mm)", *(str(way.direction) for way in ways)], rows, text_columns=(0,), wrapped=(0,))

@@ -1,4 +1,4 @@
-"""Dose-volume histograms: the nominal curve, the band over all scenarios, and the goals."""
+"""Dose-volume histograms: the nominal curve, its bands over the scenarios or the courses, and the goals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from leeway.evaluate.distributions import Distributions
 from leeway.evaluate.dvh import Dvh
 from leeway.evaluate.goal_counts import GoalCount
 from leeway.evaluate.outcomes import Outcome
@@ -45,15 +46,34 @@ def goal_point(goal: Goal, roi_cc: float) -> GoalPoint | None:
 
 def draw_dvhs(result: Result, outcomes: Sequence[Outcome], colours: Mapping[str, str], unit: str) -> list[Figure]:
     """All roles together. Where they are many, their bands and goals follow in a second figure, a few to a panel."""
-    curves = _Curves(result, outcomes, colours, unit)
-    keys = [curves.key(role) for role in colours]
-    figure, legend_in = figure_under_legend(4.5, keys)
-    (panel,) = panels_of(figure, 1, 1, (0.7, 0.2, 0.55, legend_in))
-    curves.draw(panel, list(colours), with_bands=len(colours) <= _MOST_BANDS)
+    distinct = list({outcome.named.scenario: outcome.dvhs for outcome in outcomes}.values())
+    doses_gy = _axis_gy([dvh for dvhs in distinct for dvh in dvhs.values()])
+    percent = {role: np.array([_percent(dvhs[role], doses_gy) for dvhs in distinct]) for role in colours}
+    bands = {role: np.array([curves.min(axis=0), curves.max(axis=0)]) for role, curves in percent.items()}
+    curves = _Curves(result, distinct[0], _Bands(doses_gy, bands, alpha=0.18), colours, unit)
     if len(colours) <= _MOST_BANDS:
-        return [figure]
-    targets = [role for role in colours if result.rois[role].target]
-    groups = [*_in_groups(targets), *_in_groups([role for role in colours if role not in targets])]
+        return [_together(curves, with_bands=True)]
+    return [_together(curves, with_bands=False), _in_panels(curves)]
+
+
+def draw_percentile_dvhs(
+    result: Result, nominal: Mapping[str, Dvh], distributions: Distributions, colours: Mapping[str, str], unit: str
+) -> Figure:
+    """The roles that have bands over the courses."""
+    curves = _Curves(result, nominal, _Bands(distributions.doses_gy, distributions.bands_percent, 0.16), colours, unit)
+    return _together(curves, with_bands=True) if len(curves.roles) <= _MOST_BANDS else _in_panels(curves)
+
+
+def _together(curves: "_Curves", with_bands: bool) -> Figure:
+    figure, legend_in = figure_under_legend(4.5, [curves.key(role) for role in curves.roles])
+    (panel,) = panels_of(figure, 1, 1, (0.7, 0.2, 0.55, legend_in))
+    curves.draw(panel, curves.roles, with_bands)
+    return figure
+
+
+def _in_panels(curves: "_Curves") -> Figure:
+    targets = curves.targets
+    groups = [*_in_groups(targets), *_in_groups([role for role in curves.roles if role not in targets])]
     rows = (len(groups) + 1) // 2
     in_groups = new_figure(3.3 * rows)
     panels = panels_of(in_groups, rows, 2, (0.7, 0.2, 0.55, 0.5), gaps=(0.15, 0.47))
@@ -65,7 +85,7 @@ def draw_dvhs(result: Result, outcomes: Sequence[Outcome], colours: Mapping[str,
         panel.legend(handles=[curves.key(role) for role in roles], ncols=2, frameon=False, fontsize=9, **place)
     for panel in panels[len(groups) :]:
         panel.set_axis_off()
-    return [figure, in_groups]
+    return in_groups
 
 
 def _in_groups(roles: Sequence[str]) -> list[Sequence[str]]:
@@ -73,15 +93,26 @@ def _in_groups(roles: Sequence[str]) -> list[Sequence[str]]:
     return [roles[len(roles) * n // count : len(roles) * (n + 1) // count] for n in range(count)]
 
 
+@dataclass(frozen=True, eq=False)
+class _Bands:
+    """Each role's curves (curve, dose), from the lowest to the highest. They pair off from the outside in, and each
+    pair is shaded with the opacity `alpha`."""
+
+    doses_gy: Floats
+    percent: Mapping[str, Floats]
+    alpha: float
+
+
 class _Curves:
-    def __init__(self, result: Result, outcomes: Sequence[Outcome], colours: Mapping[str, str], unit: str) -> None:
-        self._result, self._colours, self._unit = result, colours, unit
-        distinct = list({outcome.named.scenario: outcome.dvhs for outcome in outcomes}.values())
-        self._doses_gy = _axis_gy([dvh for dvhs in distinct for dvh in dvhs.values()])
-        self._percent = {
-            role: np.array([_percent(dvhs[role], self._doses_gy) for dvhs in distinct]) for role in colours
-        }
-        self._nominal = distinct[0]
+    def __init__(
+        self, result: Result, nominal: Mapping[str, Dvh], bands: _Bands, colours: Mapping[str, str], unit: str
+    ) -> None:
+        self._result, self._nominal, self._bands, self._colours, self._unit = result, nominal, bands, colours, unit
+        self.roles = [role for role in colours if role in bands.percent]
+        self.targets = [role for role in self.roles if result.rois[role].target]
+        # The bands' own axis may end in a long stretch without volume.
+        reached = np.any([bands.percent[role][-1] > 0 for role in self.roles], axis=0)
+        self._doses_gy = _axis_gy([nominal[role] for role in self.roles], bands.doses_gy[reached].max(initial=0.0))
 
     def key(self, role: str) -> Line2D:
         """Targets are solid and bold."""
@@ -92,7 +123,7 @@ class _Curves:
 
     def shoulder_gy(self, role: str) -> float:
         """Well below the dose at which a target's band starts to fall, and below its goals."""
-        falls_gy = self._doses_gy[np.argmax(self._percent[role].min(axis=0) < _SHOULDER_PERCENT)]
+        falls_gy = self._bands.doses_gy[np.argmax(self._bands.percent[role][0] < _SHOULDER_PERCENT)]
         nominal = self._result.scenarios[0]
         records = (*nominal.goals, *nominal.implied_goals, *nominal.reported_goals)
         points = (
@@ -102,14 +133,14 @@ class _Curves:
 
     def draw(self, panel: Axes, roles: Sequence[str], with_bands: bool) -> None:
         for role in roles:
-            percent, colour, line = self._percent[role], self._colours[role], self.key(role)
-            line.set_data(self._doses_gy, percent[0])
+            percent, colour, line = self._bands.percent[role], self._colours[role], self.key(role)
+            line.set_data(self._doses_gy, _percent(self._nominal[role], self._doses_gy))
             panel.add_line(line)
             if prescription_gy := self._result.rois[role].prescription_gy:
                 panel.axvline(prescription_gy, color=colour, linewidth=0.7, zorder=1)
             if with_bands:
-                low, high = percent.min(axis=0), percent.max(axis=0)
-                panel.fill_between(self._doses_gy, low, high, color=colour, alpha=0.18, linewidth=0)
+                for low, high in zip(percent[: len(percent) // 2], percent[::-1], strict=False):
+                    panel.fill_between(self._bands.doses_gy, low, high, color=colour, alpha=self._bands.alpha, lw=0)
                 _mark_goals(panel, self._result, role, self._nominal[role].volume_cc, colour)
         _finish(panel, self._doses_gy, self._unit)
 
@@ -139,8 +170,8 @@ def draw_dvhs_by_method(
     return figure
 
 
-def _axis_gy(dvhs: Sequence[Dvh]) -> Floats:
-    return np.linspace(0, 1.08 * max(1e-3, *(dvh.doses_gy[-1] for dvh in dvhs)), 600)
+def _axis_gy(dvhs: Sequence[Dvh], least_gy: float = 0.0) -> Floats:
+    return np.linspace(0, 1.08 * max(1e-3, least_gy, *(dvh.doses_gy[-1] for dvh in dvhs)), 600)
 
 
 def _mark_goals(panel: Axes, result: Result, role: str, roi_cc: float, colour: str) -> None:

@@ -21,6 +21,7 @@ _PLANES = (0, 1), (0, 2), (1, 2)
 _MET: dict[str, Any] = {"marker": ".", "color": "#9aa4ae", "label": "robust goals met"}
 _MISSED: dict[str, Any] = {"marker": "x", "color": "black", "markeredgewidth": 0.9, "label": "one missed"}
 _DASH_DEG, _DASHED_WIDTH = 10, 3.2
+_MANY_MARKS = 1000
 
 
 def draw_sets(result: Result, sample: Sample, colours: Mapping[str, str]) -> Figure:
@@ -58,7 +59,7 @@ def _draw(panel: Panel, result: Result, sample: Sample, colours: Mapping[str, st
         role: np.array([by_direction[f"{d}_mm"] for d in Direction])
         for role, by_direction in result.uncertainty_sets.items()
     }
-    reach_mm = 1.08 * max(result.setup_error.bound_mm)
+    reach_mm = 1.08 * max(*result.setup_error.bound_mm, np.abs(sample.shifts_mm).max())
     if result.setup_error.axes == Axes.AP:
         spread = np.random.default_rng(0).uniform(0, 1, len(sample.passed))  # only so that the marks do not overlap
         _scatter(panel, np.column_stack([sample.shifts_mm[:, 1], spread]), sample)
@@ -86,7 +87,7 @@ def _draw(panel: Panel, result: Result, sample: Sample, colours: Mapping[str, st
 
 def _scatter(panel: Panel, places: Floats, sample: Sample) -> None:
     for chosen, marks in ((sample.passed, _MET), (~sample.passed, _MISSED)):
-        panel.plot(*places[chosen].T, linestyle="", markersize=4, **marks)
+        panel.plot(*places[chosen].T, linestyle="", markersize=4 if len(places) <= _MANY_MARKS else 3, **marks)
 
 
 def _label(axis: int) -> str:

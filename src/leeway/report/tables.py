@@ -69,7 +69,7 @@ class GoalRow:
 
     @property
     def worst_in_set(self) -> GoalRecord | None:
-        """A goal that is met without error, and yet gave way, did so under the range error alone."""
+        """A goal that is met without error, and yet gave way, did so under the range error or the blur."""
         if self.conceded and self.nominal.met:
             return self.conceded
         required = [self.nominal, *(goal for goal in self.by_scenario.values() if goal.required)]
