@@ -61,6 +61,8 @@ def _cells(row: Row) -> dict[str, Cell]:
     cells |= {"modality": result.modality, "claimed": found.claimed, "sampled": found.sampled}
     cells |= {"sampled_low": found.interval[0], "sampled_high": found.interval[1]}
     cells |= {"every_goal": "" if found.every_goal is None else found.every_goal}
+    if found.aim:
+        cells |= {"aim": found.aim.asked, "aim_reached": "yes" if found.aim.reached else "no"}
     cells |= {
         f"{role}_{key}": mm
         for role, distances_mm in result.uncertainty_sets.items()
