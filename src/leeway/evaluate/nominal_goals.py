@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from leeway.anatomy.patient import Patient, Roi
-from leeway.anatomy.voxels import VOXEL_CC
+from leeway.anatomy.voxels import LARGEST_WITH_SURFACE_CC, VOXEL_CC
 from leeway.dose.interpolate import values_at
 from leeway.evaluate.corrections import Corrections
 from leeway.evaluate.eqd2 import equieffective_gy
@@ -27,6 +27,7 @@ from leeway.support.arrays import Floats, Ints
 
 _WITHIN_REACH_SHARE = 0.85  # of a goal's level; a shift also changes the dose that it moves
 _POINTS_PER_TAIL, _LEAST_POINTS, _MOST_POINTS = 400, 4000, 150_000
+_SMOOTHING_BLUR_MM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,9 @@ class NominalGoals:
         self._readings, positions_mm = list[_Reading](), np.empty((3, 0))
         for role, goal in self.goals:
             all_mm, volumes_cc = _points_for(goal, evaluator.patient.rois[role], evaluator.region.grid)
+            is_huge = volumes_cc.sum() > LARGEST_WITH_SURFACE_CC
+            if is_huge and min(error.blur_mm) >= _SMOOTHING_BLUR_MM and _is_extreme(goal, volumes_cc.sum()):
+                all_mm, volumes_cc = _sparser(all_mm, volumes_cc, evaluator.region.grid)
             doses_gy = values_at(nominal_gy, all_mm), values_at(nearby_gy, all_mm)
             rows, stand_for_cc = _deciding(goal, volumes_cc, *doses_gy)
             first = positions_mm.shape[1]
@@ -109,6 +113,12 @@ def _points_for(goal: Goal, roi: Roi, grid: Grid) -> tuple[Floats, Floats]:
     if roi.solid.volume_cc < 2 * _LEAST_POINTS * VOXEL_CC and not is_extreme:
         return scattered(roi.solid, 2 * _LEAST_POINTS)
     return roi_points(roi, grid, with_surface=is_extreme)
+
+
+def _sparser(positions_mm: Floats, volumes_cc: Floats, grid: Grid) -> tuple[Floats, Floats]:
+    """A quarter of the voxels, on a body-centred lattice. A blurred peak is wider than its gaps."""
+    is_kept = np.ptp(np.rint((positions_mm.T - grid.origin_mm) / GRID_SPACING_MM) % 2, axis=1) == 0
+    return positions_mm[:, is_kept], volumes_cc[is_kept] * volumes_cc.sum() / volumes_cc[is_kept].sum()
 
 
 def _is_extreme(goal: Goal, roi_cc: float) -> bool:

@@ -16,6 +16,7 @@ from leeway.optimize.formulation import minimize_dose_at_size
 from leeway.optimize.planner import Planner
 from leeway.optimize.solver import Solution
 from leeway.optimize.state import SolverState
+from leeway.support.arrays import Floats
 from leeway.support.run import Run, Stage
 from leeway.uncertainty.set_size import SetSize
 
@@ -38,8 +39,14 @@ def least_dose(planner: Planner, case: PreparedCase, steering: Steering, run: Ru
     if found is None or found[1] < case.aim:
         return None
     solution, share = found
-    sets = planner.lattice.sets(solution.state.iterate.distances_mm)
+    sets = planner.lattice.sets(_merged(solution.state.iterate.distances_mm))
     return replace(planner.planned(solution), sets=sets, estimate=planner.calibration.estimate, steering_share=share)
+
+
+def _merged(distances_mm: Floats) -> Floats:
+    """Sets that end nearly together take the nearest of those ends, so that they share its final doses."""
+    is_near = distances_mm[None] > distances_mm[:, None] - settings.SAME_END_MM
+    return np.asarray(np.where(is_near, distances_mm[None], np.inf).min(axis=1))
 
 
 class _SizeSearch:

@@ -28,11 +28,11 @@ def optimized(case: PreparedCase, scenarios: Scenarios, run: Run) -> Planned:
     places = lattice_places(case.error.axes, scenarios, steps=5, on_surface=120)
     if case.aim is None:
         return _likeliest(Planner(case, places, run), case, run)
-    steering, earlier = Steering(case.evaluator, case.error, case.aim), len(run.warnings)
+    steering, earlier, steps = Steering(case.evaluator, case.error, case.aim), len(run.warnings), len(run.steps)
     with run.part("", (0.0, 0.8)):
         if planned := least_dose(Planner(case, places, run), case, steering, run):
             return planned
-    del run.warnings[earlier:]
+    del run.warnings[earlier:], run.steps[steps:]  # they are of a plan that is not written
     with run.part("The likeliest plan instead", (0.8, 1.0)):
         planned = _likeliest(Planner(case, places, run), case, run)
     assert planned.estimate

@@ -1,6 +1,6 @@
 """The distances over the iterations: the paper's Figure 3, with a panel for each role."""
 
-from itertools import groupby, pairwise
+from itertools import cycle, groupby, pairwise
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +12,7 @@ from leeway.results.schema import Result
 
 _MARKERS = {"left": "<", "right": ">", "anterior": "o", "posterior": "s", "superior": "^", "inferior": "v"}
 _COLOURS = dict(zip(_MARKERS, COLOURS, strict=False))
-_STAGES = {"ideal beams": "#ffffff", "deliverable": "#eef1f4", "sparing": "#dde3e9"}
+_SHADES = ("#ffffff", "#eef1f4", "#dde3e9", "#ccd4dc")
 _MOST_COLUMNS = 3
 
 
@@ -21,8 +21,9 @@ def draw_history(result: Result) -> Figure:
     roles = list(dict.fromkeys(role for step in steps for role in step.distances_mm))
     ways = list(dict.fromkeys(way for by_way in steps[0].distances_mm.values() for way in by_way))
     iterations = [step.iteration for step in steps]
-    starts = [next(stage_steps).iteration for _, stage_steps in groupby(steps, lambda step: step.stage)]
-    stages = list(zip(pairwise([*starts, iterations[-1]]), _STAGES.items(), strict=False))
+    firsts = [next(stage_steps) for _, stage_steps in groupby(steps, lambda step: step.stage)]
+    spans = pairwise([*(step.iteration for step in firsts), iterations[-1]])
+    stages = list(zip(spans, zip((step.stage for step in firsts), cycle(_SHADES), strict=False), strict=True))
     keys = [
         *(Line2D([], [], color=_COLOURS[way], marker=_MARKERS[way], markersize=5, label=way) for way in ways),
         *(Patch(facecolor=shade, edgecolor="#9aa4ae", label=name) for _, (name, shade) in stages),

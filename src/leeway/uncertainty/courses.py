@@ -1,6 +1,7 @@
 """Simulated courses: the systematic errors are drawn once for each, and a random shift for each of its fractions."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,7 +13,7 @@ from leeway.uncertainty.probability import Probability, draw_shifts_mm
 from leeway.uncertainty.sets import UncertaintySet
 
 BLOCK = 500  # courses are drawn so many at a time, so that a larger sample begins with the smaller one
-_DRAWS_FOR_A_CLAIM = 400_000
+_DRAWS_FOR_A_CLAIM = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,13 @@ def claimed_probability(error: SetupError, distances_mm: Floats) -> float:
     """That a course's mean shift lies in every set. With random errors it has no closed form, and is counted."""
     if not error.random_mm.any():
         return Probability(error)(distances_mm)
-    means_mm = np.random.default_rng(1).normal(size=(_DRAWS_FOR_A_CLAIM, 3)) * error.random_mm / error.fractions**0.5
-    shifts_mm = draw_shifts_mm(error, _DRAWS_FOR_A_CLAIM, seed=0) + means_mm
+    shifts_mm = _mean_shifts_mm(error)
     for row_mm in distances_mm:
         shifts_mm = shifts_mm[UncertaintySet(tuple(row_mm)).holds(shifts_mm)]
     return len(shifts_mm) / _DRAWS_FOR_A_CLAIM
+
+
+@lru_cache(maxsize=1)
+def _mean_shifts_mm(error: SetupError) -> Floats:
+    means_mm = np.random.default_rng(1).normal(size=(_DRAWS_FOR_A_CLAIM, 3)) * error.random_mm / error.fractions**0.5
+    return draw_shifts_mm(error, _DRAWS_FOR_A_CLAIM, seed=0) + means_mm
