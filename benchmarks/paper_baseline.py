@@ -30,10 +30,12 @@ class WorstCasePenalties(DoseTerm):
         lattice = planner.lattice
         self._rois = [(roi, planner.geometry.points(roi.role.name)) for roi in evaluator.patient.robust]
         metrics = [goal.metric for roi, _ in self._rois for goal in roi.role.goals]
-        if lattice.error.range_percent or any(m.in_cc or m.statistic is Statistic.MEAN for m in metrics):
-            raise ValueError("The paper has no range errors, and no goals in cc or on a mean.")
-        self.shifts_mm = lattice.shifts_of(lattice.roles[0], lattice.largest_mm)
-        self._scenarios = [lattice.scenario(index, self.shifts_mm) for index in range(len(self.shifts_mm))]
+        if lattice.error.range_percent or not lattice.error.is_a_shift_alone:
+            raise ValueError("The paper has no range errors, random errors or rotations.")
+        if any(metric.in_cc or metric.statistic is Statistic.MEAN for metric in metrics):
+            raise ValueError("The paper has no goals in cc or on a mean.")
+        scenarios = lattice.scenarios_of(lattice.roles[0], lattice.largest_mm)
+        self.shifts_mm, self._scenarios = scenarios.shifts_mm, list(scenarios)
         positions_mm, depths_mm = (np.hstack([traced.points[part] for _, traced in self._rois]) for part in (0, 1))
         count = len(self._scenarios)
         rows = np.repeat(np.arange(count), positions_mm.shape[1])
