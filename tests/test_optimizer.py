@@ -19,7 +19,7 @@ from leeway.evaluate.points import doses_at_volume
 from leeway.evaluate.verify_sets import verified_sets
 from leeway.machines.file import load_machine
 from leeway.model.choices import Axes, Modality, Scenarios, StopReason, Technique
-from leeway.model.protocol import Arc, BeamSettings, Protocol, Role
+from leeway.model.protocol import Arc, BeamGroup, BeamSettings, Protocol, Role
 from leeway.model.scenario import Scenario
 from leeway.model.setup_error import Direction, SetupError
 from leeway.optimize.case import PreparedCase
@@ -70,10 +70,25 @@ def planner_for(protocol, machine_name, places, reach_mm=5, technique=None):
     return Planner(PreparedCase(setup, protocol.setup_error, evaluator), places, Run(None)), evaluator
 
 
-@pytest.fixture(scope="module", params=["fluence", "segments", "spots", "worst case", "ideal arcs", "arcs"])
+SETUPS = ["fluence", "segments", "spots", "worst case", "ideal arcs", "arcs"]
+OFF_CENTRE_MM = (12.0, -15.0, 6.0)
+# Its rotations move the ROIs about as far as its shifts do, around an isocentre that is not the origin.
+WHOLE_COURSE = replace(
+    PROTOCOL,
+    setup_error=SetupError(Axes.ALL, (1.0, 1.5, 2.0), (5.0, 5.0, 5.0), 0.0, (3.0, 2.0, 1.0), (4.0, 3.0, 5.0), 0.0, 10),
+    beams=BeamSettings(
+        photon=(BeamGroup((0, 120, 240), isocenter_mm=OFF_CENTRE_MM),),
+        proton=(BeamGroup((0, 270), isocenter_mm=OFF_CENTRE_MM),),
+        arc=(Arc(260, 100, isocenter_mm=OFF_CENTRE_MM),),
+    ),
+)
+
+
+@pytest.fixture(scope="module", params=[*SETUPS, "course of fluence", "course of spots", "course of ideal arcs"])
 def setup(request):
-    has_spots, rng = request.param == "spots", np.random.default_rng(6)
-    protocol = replace(PROTOCOL, setup_error=replace(PROTOCOL.setup_error, range_percent=3.5 * has_spots))
+    has_spots, rng = "spots" in request.param, np.random.default_rng(6)
+    protocol = WHOLE_COURSE if "course" in request.param else PROTOCOL
+    protocol = replace(protocol, setup_error=replace(protocol.setup_error, range_percent=3.5 * has_spots))
     places = lattice_places(Axes.ALL, Scenarios.ADAPTIVE, 1, 20)
     technique = Technique.VMAT if "arcs" in request.param else None
     planner, evaluator = planner_for(protocol, "generic-proton" if has_spots else "generic-6mv", places, 5, technique)
