@@ -158,10 +158,6 @@ def test_the_final_dose_in_water_spreads_by_the_blurs_variance(kind, blur_mm, co
 
 # Sigma, sigma, the number of fractions, and the ball's radius. The recipe itself falls short in the last two.
 VAN_HERK_CASES = [(2.5, 3.0, 30, 25.0), (2.0, 2.0, 35, 40.0), (4.0, 4.0, 39, 35.0), (2.0, 3.0, 5, 20.0)]
-BEYOND_THE_RECIPE = [
-    "86 % in closed form: a sigma of 4 mm takes 3.2 mm and the ball's curve 0.3 mm, where 0.7 sigma gives 2.8 mm",
-    "84 %: five fractions often scatter much more than the one blur that the recipe allows for",
-]
 
 
 @cache
@@ -185,15 +181,13 @@ def test_a_ball_is_covered_as_often_in_the_fast_dose_as_in_the_sum_of_its_fracti
     assert fast == pytest.approx(summed, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "case",
-    VAN_HERK_CASES[:2]
-    + [
-        pytest.param(case, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-        for case, reason in zip(VAN_HERK_CASES[2:], BEYOND_THE_RECIPE, strict=True)
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("case", VAN_HERK_CASES[2:], ids=str)
+def test_van_herks_margin_falls_short_for_large_random_errors_and_for_few_fractions(case):
+    """0.7 sigma is a straight line through a curve that steepens; and five fractions often scatter more than sigma."""
+    assert 0.8 < covered_shares(*case)[0] < 0.88
+
+
+@pytest.mark.parametrize("case", VAN_HERK_CASES[:2], ids=str)
 def test_van_herks_margin_covers_a_ball_in_nine_courses_of_ten(case):
     """The sample errs by 1.5 points, and 0.3 mm of error in the recipe is worth 2."""
     assert covered_shares(*case)[0] == pytest.approx(0.9, abs=0.04)
@@ -297,7 +291,7 @@ def ball():
 @pytest.mark.parametrize("fractions", [1, 2, 13, 30, 100])
 @pytest.mark.parametrize("name", RANDOM_ERRORS)
 def test_a_courses_dose_from_groups_is_close_to_the_sum_over_its_fractions(name, fractions, ball):
-    """`fraction_groups` promises about 0.15 Gy of 70. No point may be off by 1.5 %, or 0.15 mm of the edge."""
+    """`fraction_groups` promises about 0.1 Gy of 70. No point may be off by 1.5 %, or 0.15 mm of the edge."""
     formula, fast, points_mm = ball
     error = replace(RANDOM_ERRORS[name], sigma_mm=(2.0, 2.0, 2.0), fractions=fractions)
     batch = draw_courses(error, 40, seed=0).drawn

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -68,8 +69,8 @@ class ScenarioBatch:
         return len(self.shifts_mm)
 
     def __getitem__(self, rows: slice | Ints | Mask) -> "ScenarioBatch":
-        picked = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return replace(self, **picked)
+        picked: list[Any] = [value[rows] if isinstance(value, np.ndarray) else value for value in vars(self).values()]
+        return ScenarioBatch(*picked)
 
     def __iter__(self) -> Iterator[Scenario]:
         for row, range_error in enumerate(self.range_errors.tolist()):

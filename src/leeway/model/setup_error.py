@@ -13,7 +13,7 @@ from leeway.model.choices import Axes
 from leeway.model.scenario import NO_SHIFT, Scenario, ScenarioBatch
 from leeway.support.arrays import Floats, Vector, vector
 
-LEAST_DISTANCE_MM = 1e-6
+LEAST_DISTANCE_MM, MOST_SIGMAS = 1e-6, 3.5
 MARGIN_PER_BLUR = 0.7  # van Herk et al. (2000)
 
 
@@ -120,9 +120,10 @@ class SetupError:
         return max(self.bound_mm) + MARGIN_PER_BLUR * max(self.blur_mm)
 
     def in_sigmas(self, distances_mm: Floats) -> Floats:
-        """The size of sets (..., 6) in standard deviations of the mean shift. Short distances count most."""
+        """The size of sets (..., 6) in standard deviations of the mean shift. Short distances count most, and no
+        more is counted than errors ever reach."""
         shares = np.repeat(self.mean_sigma_mm, 2) / np.maximum(distances_mm, LEAST_DISTANCE_MM)
-        return np.asarray(1 / np.sqrt(np.mean(shares**2, axis=-1)))
+        return np.minimum(1 / np.sqrt(np.mean(shares**2, axis=-1)), MOST_SIGMAS)
 
     @property
     def largest_rotation_deg(self) -> Floats:

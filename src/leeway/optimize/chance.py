@@ -6,10 +6,12 @@ so between solves that size is corrected by the share of steering courses that p
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from leeway.evaluate.steering import Steering
+from leeway.model.choices import StopReason
 from leeway.optimize import settings
 from leeway.optimize.case import Planned, PreparedCase
 from leeway.optimize.formulation import minimize_dose_at_size
@@ -27,6 +29,13 @@ _DELIVERABLE = Stage("The plan at the probability asked for", "optimize", (0.3, 
 _STEER = "Simulating courses to steer by"
 
 
+class _Tried(NamedTuple):
+    """With the share of the steering courses that pass."""
+
+    solution: Solution
+    share: float
+
+
 def least_dose(planner: Planner, case: PreparedCase, steering: Steering, run: Run) -> Planned | None:
     """None if the probability was not reached."""
     assert case.aim
@@ -35,8 +44,10 @@ def least_dose(planner: Planner, case: PreparedCase, steering: Steering, run: Ru
     ideal = search.solved(replace(planner.start, iterate=start), _IDEAL, settings.IDEAL_AIM)
     if ideal is None:
         return None
-    found = search.solved(ideal[0].state.deliverable(planner.geometry.ideal), _DELIVERABLE, settings.DELIVERABLE_AIM)
-    if found is None or found[1] < case.aim:
+    found = search.solved(
+        ideal.solution.state.deliverable(planner.geometry.ideal), _DELIVERABLE, settings.DELIVERABLE_AIM
+    )
+    if found is None or found.share < case.aim:
         return None
     solution, share = found
     sets = planner.lattice.sets(_merged(solution.state.iterate.distances_mm))
@@ -54,35 +65,49 @@ class _SizeSearch:
         assert case.aim
         self._planner, self._case, self._steering, self._run, self._aim = planner, case, steering, run, case.aim
         self._sizes = SetSize(case.error)
-        self.size = self._sizes.holding(self._aim)
+        self.size = self._first_size = self._sizes.holding(self._aim)
 
-    def solved(self, state: SolverState, stage: Stage, effort: settings.AimEffort) -> tuple[Solution, float] | None:
-        """The solution that comes closest from above, or else the last, with its share. None if larger sets are needed
-        than can be had."""
-        planner, sizes, aim = self._planner, self._sizes, self._aim
-        low, high = (aim + (1 - aim) * share for share in effort.band)
-        tried: list[tuple[Solution, float]] = []
+    def solved(self, state: SolverState, stage: Stage, effort: settings.AimEffort) -> _Tried | None:
+        """The solution that comes closest from above, or else the last. None if the goals conflict even without error,
+        or larger sets are needed than can be had."""
+        low, high = (self._aim + (1 - self._aim) * share for share in effort.band)
+        tried, gain, step = list[_Tried](), 1.0, 0.0
         for number in range(effort.most_solves):
-            formulation = minimize_dose_at_size(planner.geometry, self._case.evaluator, planner.lattice, self.size)
-            start, middle, end = (stage.at(1 - 0.5 ** (number + part)) for part in (0, 0.9, 1))
-            rounds = effort.later_rounds if number else effort.first_rounds
-            solution = planner.solve(formulation, state, replace(stage, span=(start, middle)), rounds)
-            with self._run.stage(Stage(_STEER, "steer", (middle, end))):
-                share = self._steering.share(planner.estimate_of(solution), effort.every_nth)
-            share *= solution.meets_nominal_goals or not state.iterate.delivery.is_deliverable
-            tried.append((solution, share))
-            reached = sizes.of(solution.state.iterate.distances_mm)[0]
-            _log.debug("size %.3f of %.3f: %.3f of the courses pass", reached, self.size, share)
-            if share < low and (self.size >= 1 or reached < self.size - settings.SIZE_GIVEN_WAY):
-                break
-            step = sizes.holding((low + high) / 2) - sizes.holding(share)
-            is_least = self.size <= 0 and share > high
-            self.size = float(np.clip(self.size + np.clip(step, -settings.SIZE_STEP, settings.SIZE_STEP), 0, 1))
-            if low <= share <= high or is_least:
-                return tried[-1]
+            part = replace(stage, span=(stage.at(1 - 0.5**number), stage.at(1 - 0.5 ** (number + 1))))
+            latest = self._tried(state, part, effort.later_rounds if number else effort.first_rounds, effort.every_nth)
+            if latest is None or low <= latest.share <= high:
+                return latest or _least_above(tried, low)
+            tried.append(latest)
+            if self._is_at_an_end(latest, latest.share < low):
+                return _least_above(tried, low)
+            # A plan follows its sets only in part, so a step that falls short is followed by a bolder one.
+            wanted = self._sizes.holding((low + high) / 2) - self._sizes.holding(latest.share)
+            gain, most = 2 * gain if wanted * step > 0 else 1.0, settings.SIZE_STEP * self._first_size
+            step = float(np.clip(gain * wanted, -most, most))
+            self.size = float(np.clip(self.size + step, 0, 1))
             # The same solve goes on, with its penalties.
-            state = replace(solution.state, gain=np.inf, trust=max(solution.state.trust, settings.TRUST_TO_RESIZE))
-        else:
-            if all(share < low for _, share in tried):
-                return tried[-1]
-        return min((one for one in tried if one[1] >= low), key=lambda one: one[1], default=None)
+            state = latest.solution.state
+            state = replace(state, gain=np.inf, trust=max(state.trust, settings.TRUST_TO_RESIZE))
+        return _least_above(tried, low) or tried[-1]
+
+    def _tried(self, state: SolverState, stage: Stage, most_rounds: int | None, every_nth: int) -> _Tried | None:
+        planner = self._planner
+        formulation = minimize_dose_at_size(planner.geometry, self._case.evaluator, planner.lattice, self.size)
+        solution = planner.solve(formulation, state, replace(stage, span=(stage.at(0), stage.at(0.9))), most_rounds)
+        is_cut_short = most_rounds is not None and solution.reason is StopReason.ROUND_LIMIT
+        if not (solution.meets_nominal_goals or is_cut_short):
+            return None
+        with self._run.stage(Stage(_STEER, "steer", (stage.at(0.9), stage.at(1)))):
+            share = self._steering.share(planner.estimate_of(solution), every_nth)
+        _log.debug("at the size %.3f, %.3f of the courses pass", self.size, share)
+        return _Tried(solution, share)
+
+    def _is_at_an_end(self, latest: _Tried, must_grow: bool) -> bool:
+        if not must_grow:
+            return self.size <= 0
+        lacking = self.size - self._sizes.of(latest.solution.state.iterate.distances_mm)[0]
+        return self.size >= 1 or lacking > settings.SIZE_GIVEN_WAY * self._first_size
+
+
+def _least_above(tried: list[_Tried], share: float) -> _Tried | None:
+    return min((one for one in tried if one.share >= share), key=lambda one: one.share, default=None)

@@ -52,10 +52,10 @@ class AimEffort(NamedTuple):
     band: tuple[float, float]
 
 
-# A probability to aim for. Sizes are shares of the largest set.
+# A probability to aim for. Steps are shares of the size that holds that many of the shifts.
 IDEAL_AIM = AimEffort(3, 6, 3, 3, (-0.3, 0.4))  # sequencing changes more than this band does
 DELIVERABLE_AIM = AimEffort(5, None, None, 1, (0.0, 0.15))  # about as wide as the steering sample's own error
-SIZE_STEP = 0.2  # between solves; a share near 0 or 1 says little of how far off the size is
-SIZE_GIVEN_WAY = 0.04  # sets that fall so far short are held back by the goals
+SIZE_STEP = 0.25  # between solves; a share near 0 or 1 says little of how far off the size is
+SIZE_GIVEN_WAY = 0.05  # sets that fall so far short are held back by the goals
 SAME_END_MM = 0.4  # the probability is that of the smallest set anyway
 TRUST_TO_RESIZE = 1 / 8  # enough to move a field's edge by a mm

@@ -10,9 +10,9 @@ import numpy as np
 
 from leeway.support.arrays import Floats, Vector, vector
 
-# At the shoulder of a photon field of 70 Gy, these keep the error of a course's dose near 0.15 Gy.
+# At the shoulder of a photon field of 70 Gy, these keep the rms error of a course's dose below 0.1 Gy.
 _LEAST_GROUPS, _GROUPS_PER_MM2 = 6, 1.5
-_WITHIN_SHARE = 0.6  # of the variance; what is left within the groups of very many fractions
+_WITHIN_SHARE = 0.55  # of the variance; what is left within the groups of very many fractions
 _ROUNDS = 4  # of k-means
 
 
@@ -36,7 +36,7 @@ def grouped(offsets_mm: Floats, blur_mm: Vector) -> FractionGroups:
         return FractionGroups(offsets_mm, np.full((courses, fractions), 1 / fractions), (0, 0, 0), np.ones(courses))
     within = _WITHIN_SHARE * (1 - np.sqrt(count / fractions))
     places = offsets_mm / np.maximum(blur_mm, 1e-9)
-    centres = places[:, :count]
+    centres = _far_apart(places, count)
     for _ in range(_ROUNDS):
         nearest = ((centres**2).sum(axis=2)[:, :, None] - 2 * centres @ places.mT).argmin(axis=1)
         is_member = nearest[:, None] == np.arange(count)[:, None]
@@ -50,6 +50,15 @@ def grouped(offsets_mm: Floats, blur_mm: Vector) -> FractionGroups:
     gains = np.trace(covariance, axis1=1, axis2=2) / ((centres**2 * counts).sum(axis=(1, 2)) / fractions + 1e-9)
     within_mm = vector(np.sqrt(within) * np.array(blur_mm))
     return FractionGroups(centres * blur_mm, counts[..., 0] / fractions, within_mm, gains)
+
+
+def _far_apart(places: Floats, count: int) -> Floats:
+    """Of each course, its middle and then fractions as far as can be from those before: an outlier gets a group."""
+    chosen, apart = [np.zeros((len(places), 3))], np.full(places.shape[:2], np.inf)
+    while len(chosen) < count:
+        apart = np.minimum(apart, ((places - chosen[-1][:, None]) ** 2).sum(axis=2))
+        chosen.append(places[np.arange(len(places)), apart.argmax(axis=1)])
+    return np.stack(chosen, axis=1)
 
 
 def _power(symmetric: Floats, exponent: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from leeway.model.choices import Axes, Scenarios
 from leeway.model.scenario import NOMINAL, Scenario, ScenarioBatch
-from leeway.model.setup_error import LEAST_DISTANCE_MM, SetupError, directions_of
+from leeway.model.setup_error import LEAST_DISTANCE_MM, MOST_SIGMAS, SetupError, directions_of
 from leeway.support.arrays import Floats, Mask
 from leeway.uncertainty.sets import UncertaintySet, octant_of, stretched
 
@@ -84,9 +84,8 @@ class ScenarioLattice:
         if self._turns_deg is not None:
             by_sigmas = (by_rotations.reshape(by_places.shape) * self._turns_deg).sum(axis=(1, 2))
             sigmas_mm, radii = np.repeat(self.error.mean_sigma_mm, 2), self.error.in_sigmas(distances_mm)[:, None]
-            gradient += (
-                by_sigmas[:, None] * (radii / np.maximum(distances_mm, LEAST_DISTANCE_MM)) ** 3 * sigmas_mm**2 / 6
-            )
+            slopes = (radii / np.maximum(distances_mm, LEAST_DISTANCE_MM)) ** 3 * sigmas_mm**2 / 6
+            gradient += by_sigmas[:, None] * slopes * (radii < MOST_SIGMAS)
         return gradient
 
 

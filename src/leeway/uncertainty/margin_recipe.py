@@ -11,9 +11,10 @@ def van_herk_margins_mm(error: SetupError, probability: float | None = None) -> 
     """In each `Direction`: 2.5 Sigma + 0.7 sigma, which gives the target 95 % of the dose in 90 % of the courses.
 
     Another probability, or one axis alone, changes the 2.5. The mean of the random errors counts as systematic, and no
-    margin is spent on errors beyond the bounds. The recipe knows no rotation.
+    margin is spent on a systematic shift beyond the bounds. The recipe knows no rotation.
     """
     is_in_play = error.limits_mm[::2] > 0
     sigmas = np.sqrt(chdtri(is_in_play.sum(), 1 - (probability or 0.9)))
-    systematic_mm = np.minimum(sigmas, np.divide(error.bound_mm, error.sigma_mm)) * error.mean_sigma_mm
+    bounded_mm = np.minimum(sigmas * np.array(error.sigma_mm), error.bound_mm)
+    systematic_mm = np.hypot(bounded_mm, sigmas * error.random_mm / np.sqrt(error.fractions))
     return np.repeat((systematic_mm + MARGIN_PER_BLUR * np.array(error.blur_mm)) * is_in_play, 2)

@@ -10,8 +10,7 @@ from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats
 from leeway.uncertainty.probability import SMOOTHING_MM, Probability
 
-_SIZES = np.linspace(0, 1, 101)
-_CERTAIN = 0.9995  # where the bounds lie so far out that nothing is left to gain
+_CERTAIN, _CERTAIN_SIGMAS = 0.9995, 4.5  # where the bounds lie so far out that nothing is left to gain
 
 
 class SetSize:
@@ -19,9 +18,10 @@ class SetSize:
 
     def __init__(self, error: SetupError) -> None:
         self._probability = Probability(error, nodes_per_angle=6)
-        held = np.array([self._probability(size * error.limits_mm[None]) for size in _SIZES])
+        sizes = np.linspace(0, min(_CERTAIN_SIGMAS * (error.mean_sigma_mm / error.bound_mm).max(), 1), 101)
+        held = np.array([self._probability(size * error.limits_mm[None]) for size in sizes])
         count = min(int(np.searchsorted(held, _CERTAIN)), len(held) - 1) + 1
-        self._curve, self._most = PchipInterpolator(held[:count], _SIZES[:count]), held[count - 1]
+        self._curve, self._most = PchipInterpolator(held[:count], sizes[:count]), held[count - 1]
 
     def holding(self, probability: float) -> float:
         return float(self._curve(min(probability, self._most))) if probability > 0 else 0.0

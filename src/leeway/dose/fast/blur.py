@@ -12,7 +12,7 @@ from leeway.dose.fast.table import Axis, Layout, Layouts
 from leeway.support.arrays import Floats, Ints, Vector
 from leeway.support.kernels import kernel, parallel_kernel
 
-_LEAST_WEIGHT = 2e-4
+_LEAST_WEIGHT = 2e-5
 
 
 class _Band(NamedTuple):
