@@ -91,6 +91,10 @@ class Patient:
         """Whether it is a target's highest goal for dose. A plan that misses it has failed, whatever it gave way to."""
         return not goal.limits_dose and goal.rank == min(one.rank for one in self.rois[role].role.coverage_goals)
 
+    def may_be_conceded(self, role: str, goal: Goal) -> bool:
+        """Whether a plan that misses it without error can still count."""
+        return self.may_give_way(goal) and not self.is_main_coverage(role, goal)
+
     def with_robustness(self, goals: Collection[RoleGoal], is_robust: bool) -> "Patient":
         def changed(role: Role) -> Role:
             own = (replace(goal, robust=is_robust) if (role.name, goal) in goals else goal for goal in role.goals)

@@ -10,8 +10,9 @@ import numpy as np
 from leeway.delivery.aim import Aims, seen_under_errors
 from leeway.delivery.beam_setup import BeamSetup
 from leeway.delivery.fluence import BEAMLET_MM, BeamletGrid, grid_around, reachable_beamlets
-from leeway.dose.arcs import axis_of, signed_deg
+from leeway.dose.arcs import axis_of
 from leeway.machines.photon import PhotonMachine
+from leeway.model.geometry import signed_deg
 from leeway.model.plan import PhotonBeam
 from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats, Ints, Mask

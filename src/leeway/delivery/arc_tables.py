@@ -11,11 +11,11 @@ from scipy.sparse import csr_array
 
 from leeway.delivery.arc_grid import CONTROL_STEP_DEG, ArcGrid
 from leeway.delivery.fluence import mu_per_gy
-from leeway.dose.arcs import axis_of, signed_deg, turn, turned_edges_mm
+from leeway.dose.arcs import axis_of, turn, turned_edges_mm
 from leeway.dose.fast.cloud import CloudKernel, Scene, Spread
 from leeway.dose.fast.table import Detail, Layouts
 from leeway.machines.photon import PhotonMachine
-from leeway.model.geometry import BeamGeometry
+from leeway.model.geometry import BeamGeometry, signed_deg
 from leeway.support.arrays import Floats, Ints
 from leeway.support.kernels import kernel, parallel_kernel
 

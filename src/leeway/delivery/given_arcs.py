@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from leeway.model.geometry import signed_deg
 from leeway.model.plan import Beam, Motion, PhotonBeam
+from leeway.model.protocol import LEAST_TURN_DEG
 from leeway.support.notices import Notice, WarningKind
 
-LEAST_TURN_DEG = 20.0
 _AVOIDED_DEG = 10.0  # a longer turn with the beam off is a sector to keep out of
 
 
@@ -42,7 +43,7 @@ def _runs(motions: Sequence[Motion]) -> list[tuple[Motion, float]]:
         turn_deg = motion.end.gantry_deg - motion.start.gantry_deg
         if runs:
             first, so_far_deg = runs[-1]
-            skipped_deg = (motion.start.gantry_deg - first.start.gantry_deg - so_far_deg + 180) % 360 - 180
+            skipped_deg = signed_deg(motion.start.gantry_deg - first.start.gantry_deg - so_far_deg)
             if turn_deg * so_far_deg > 0 and abs(skipped_deg) <= _AVOIDED_DEG:
                 runs[-1] = first, so_far_deg + skipped_deg + turn_deg
                 continue

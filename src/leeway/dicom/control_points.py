@@ -6,6 +6,7 @@ import numpy as np
 from pydicom import Dataset
 
 from leeway.dicom.elements import bounded, numbers, optional_numbers
+from leeway.model.geometry import signed_deg
 from leeway.support.arrays import Floats
 
 ANGLES = ("GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle")
@@ -29,8 +30,4 @@ def carried_forward(points: list[Dataset]) -> Iterator[State]:
 def changes(states: list[State], keyword: str) -> bool:
     values = [state[keyword] for state in states if keyword in state]
     gaps = np.array([value - values[0] for value in values])
-    return bool((np.abs(wrapped(gaps) if keyword in ANGLES else gaps) > STILL).any())
-
-
-def wrapped(angles_deg: Floats) -> Floats:
-    return (angles_deg + 180) % 360 - 180
+    return bool((np.abs(signed_deg(gaps) if keyword in ANGLES else gaps) > STILL).any())

@@ -11,8 +11,8 @@ from enum import Enum, auto
 import numpy as np
 from pydicom import Dataset
 
-from leeway.dicom.control_points import wrapped
 from leeway.dicom.elements import has_value, items, optional_number, optional_numbers, text
+from leeway.model.geometry import signed_deg
 
 _LEVEL_DEG, _STILL_MM = 0.01, 0.1
 _TABLE_TOP_POSITIONS = ("TableTopVerticalPosition", "TableTopLongitudinalPosition", "TableTopLateralPosition")
@@ -83,7 +83,7 @@ _TILT = "a pitched, rolled or eccentrically turned couch or gantry"
 
 def _tilt(points: list[Dataset], keyword: str) -> str | None:
     angles_deg = np.array([optional_number(point, keyword) or 0.0 for point in points])
-    return _TILT if np.abs(wrapped(angles_deg)).max() > _LEVEL_DEG else None
+    return _TILT if np.abs(signed_deg(angles_deg)).max() > _LEVEL_DEG else None
 
 
 def _couch_travel(points: list[Dataset], _: str) -> str | None:

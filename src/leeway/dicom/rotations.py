@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from pydicom import Dataset
 
-from leeway.dicom.control_points import ANGLES, STILL, State, changes, wrapped
+from leeway.dicom.control_points import ANGLES, STILL, State, changes
 from leeway.dicom.elements import text
+from leeway.model.geometry import signed_deg
 from leeway.support.arrays import Floats, Mask
 
 # For each of ANGLES: its name, the attribute with its direction, and the sign of a clockwise turn in IEC 61217.
@@ -28,7 +29,7 @@ def turns_deg(
         if unknown := {text(point, keyword).upper() for point in points} - {"CW", "CC", "NONE", ""}:
             faults.append(f"a {name} with the unknown direction of rotation {min(unknown)[:16]}")
         senses = clockwise * np.array(list(_clockwise(points[:-1], keyword)))[is_on]
-        shorter_deg = wrapped(np.diff([state[angle][0] for state in states]))[is_on]
+        shorter_deg = signed_deg(np.diff([state[angle][0] for state in states]))[is_on]
         # Only a gantry between two control points is likely to be a full turn with the wrong BeamType.
         may_be_arc = is_dynamic or (name == "gantry" and len(senses) == 1)
         if senses.any() and not may_be_arc and not changes(states, angle):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from pydicom import Dataset
 
-from leeway.dicom.control_points import STILL, wrapped
+from leeway.dicom.control_points import STILL
 from leeway.dicom.header import add_list, decimal, decimals, item
 from leeway.dicom.write_beam import angle, beam_item
-from leeway.model.geometry import BeamGeometry
+from leeway.model.geometry import BeamGeometry, signed_deg
 from leeway.model.plan import NO_JAWS_MM, Motion, PhotonBeam, Segment
 from leeway.support.arrays import Floats
 
@@ -62,7 +62,7 @@ def _control_points(beam: PhotonBeam, is_dynamic: bool) -> list[_ControlPoint]:
         start = _ControlPoint(before_mu, _gantry_deg(motion.start, beam), _positions_mm(segment, beam))
         end = _ControlPoint(after_mu, _gantry_deg(motion.end, beam), _positions_mm(motion, beam))
         if states:  # a segment's angles may be whole turns away from its predecessor's
-            gantry_deg = states[-1].gantry_deg + float(wrapped(np.array(start.gantry_deg - states[-1].gantry_deg)))
+            gantry_deg = states[-1].gantry_deg + signed_deg(start.gantry_deg - states[-1].gantry_deg)
             end = end._replace(gantry_deg=gantry_deg + end.gantry_deg - start.gantry_deg)
             start = start._replace(gantry_deg=gantry_deg)
         states += [end] if is_dynamic and states and _are_alike(states[-1], start) else [start, end]

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from leeway.dose.fields import CELL_MM, Field
-from leeway.model.geometry import BeamGeometry
+from leeway.model.geometry import BeamGeometry, signed_deg
 from leeway.support.arrays import Floats
 from leeway.support.kernels import kernel
 
@@ -39,10 +39,6 @@ def axis_of(geometry: BeamGeometry) -> BeamGeometry:
         collimator_deg=0.0,
         couch_deg=round(geometry.couch_deg % 360, 4),
     )
-
-
-def signed_deg(angle_deg: Floats) -> Floats:
-    return (angle_deg + 180) % 360 - 180
 
 
 def by_axis(fields: Sequence[Field]) -> tuple[list[Field], list[list[Field]]]:

@@ -31,9 +31,7 @@ class Steering:
         goals, patient = RobustGoals(evaluator, estimate), evaluator.patient
         unshifted = Courses(courses.error, courses.error.batches_at(np.zeros((1, 3)))[0])
         holds = sample_goals(goals, unshifted, evaluator.tolerance).is_met[0]
-        counts = holds | [
-            not patient.may_give_way(goal) or patient.is_main_coverage(r, goal) for r, goal in goals.goals
-        ]
+        counts = holds | [not patient.may_be_conceded(*key) for key in goals.goals]
         is_met = sample_goals(goals, courses[rows], evaluator.tolerance).is_met
         passed = is_met[:, counts if counts.any() else ~counts].all(axis=1)
         return float(np.average(passed, weights=self._weights[rows]))

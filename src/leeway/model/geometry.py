@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from leeway.model.scenario import NO_SHIFT, Scenario
 from leeway.support.arrays import Floats, Vector, vector
+
+Angle = TypeVar("Angle", float, Floats)
 
 # For each patient position, in patient coordinates: the direction towards the gantry (IEC Y) and up (IEC Z).
 _TOWARDS_GANTRY_AND_UP = {
@@ -26,6 +29,11 @@ def patient_to_support(patient_position: str) -> Floats:
     """The rotation from patient coordinates to IEC patient-support coordinates."""
     towards_gantry, up = _TOWARDS_GANTRY_AND_UP[patient_position]
     return np.array([np.cross(towards_gantry, up), towards_gantry, up], dtype=float)
+
+
+def signed_deg(angle_deg: Angle) -> Angle:
+    """The same angle, from -180 up to 180 degrees."""
+    return (angle_deg + 180) % 360 - 180
 
 
 def _about_y(angle_deg: float) -> Floats:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 from leeway.model.choices import Modality
+from leeway.model.geometry import signed_deg
 from leeway.model.goal import Goal, Metric, Objective, Statistic, Tolerance
 from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Vector
 
 BODY = "body"
+LEAST_TURN_DEG = 20.0  # of an arc
 _BODY_WEIGHT = 3.0  # against 1 for an organ, whose mean dose changes far more readily
 
 
@@ -124,7 +126,7 @@ class Arc:
     @property
     def turn_deg(self) -> float:
         """Positive is clockwise. An end at 180 is reached through 90, and one at -180 through 270."""
-        start, stop = (deg if abs(deg) == 180 else (deg + 180) % 360 - 180 for deg in (self.start_deg, self.stop_deg))
+        start, stop = (deg if abs(deg) == 180 else signed_deg(deg) for deg in (self.start_deg, self.stop_deg))
         return stop - start
 
 

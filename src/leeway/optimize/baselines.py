@@ -129,6 +129,8 @@ def _on_ptv(case: PreparedCase, margins_mm: Floats, boost: float, run: Run) -> _
     goals = RobustGoals(evaluator, estimate)
     sample = sample_goals(goals, draw_courses(error, _COURSES_TO_CHOOSE_BY, _SEED_TO_CHOOSE_BY), evaluator.tolerance)
     verdicts = evaluator.nominal_verdicts(planned.dose.in_region(evaluator.region))
-    is_possible = all(verdict.is_met or evaluator.patient.may_give_way(verdict.goal) for verdict in verdicts)
+    is_possible = all(
+        verdict.is_met or evaluator.patient.may_be_conceded(verdict.role, verdict.goal) for verdict in verdicts
+    )
     met = sum(verdict.is_met for verdict in verdicts)
     return _Trial((sample.passed.mean() * is_possible, met, sample.is_met.mean()), margins_mm, planned)

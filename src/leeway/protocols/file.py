@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictI
 
 from leeway.model.choices import MOST_FRACTIONS, Axes, Modality, checked_probability
 from leeway.model.goal import LOWEST_PRIORITY, Goal, Objective, Statistic, Tolerance
-from leeway.model.protocol import BODY, Arc, BeamGroup, BeamSettings, Prescription, Protocol, Role
+from leeway.model.protocol import BODY, LEAST_TURN_DEG, Arc, BeamGroup, BeamSettings, Prescription, Protocol, Role
 from leeway.model.scenario import NO_SHIFT
 from leeway.model.setup_error import SetupError
 from leeway.protocols.derive_syntax import names_in, parse_derivation
@@ -22,7 +22,7 @@ from leeway.support.toml_file import Table, TomlFile
 FORMAT = 1
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 _ANY_PRESCRIPTION_GY = 100.0  # to check a text by itself, where its line is known
-_MOST_ARCS, _LEAST_TURN_DEG = 8, 20.0
+_MOST_ARCS = 8
 _Value = TypeVar("_Value")
 
 
@@ -120,10 +120,10 @@ class _Arc(Table):
 
     @model_validator(mode="after")
     def _turns(self) -> Self:
-        if (turn_deg := round(abs(Arc(self.start_deg, self.stop_deg).turn_deg), 6)) < _LEAST_TURN_DEG:
+        if (turn_deg := round(abs(Arc(self.start_deg, self.stop_deg).turn_deg), 6)) < LEAST_TURN_DEG:
             raise ValueError(
                 f"the arc from {self.start_deg:g} to {self.stop_deg:g} turns by {turn_deg:g} degrees. Let it turn by "
-                f"{_LEAST_TURN_DEG:g} to 360. The gantry does not pass 180, so a full arc is 181 to 179."
+                f"{LEAST_TURN_DEG:g} to 360. The gantry does not pass 180, so a full arc is 181 to 179."
             )
         return self
 

@@ -12,7 +12,7 @@ from leeway.support.arrays import Floats, Ints, Mask
 from leeway.uncertainty.probability import Probability, draw_shifts_mm
 from leeway.uncertainty.sets import UncertaintySet
 
-BLOCK = 500  # courses are drawn so many at a time, so that a larger sample begins with the smaller one
+BLOCK = 500  # courses are drawn so many at a time, so that a sample of more can be extended
 _DRAWS_FOR_A_CLAIM = 200_000
 
 
@@ -45,7 +45,7 @@ class Courses:
 def draw_courses(error: SetupError, count: int, seed: int) -> Courses:
     """Samples whose seeds differ by less than their number of blocks overlap."""
     seeds = range(seed, seed + -(-count // BLOCK))
-    shifts_mm = np.vstack([draw_shifts_mm(error, BLOCK, one) for one in seeds])[:count]
+    shifts_mm = np.vstack([draw_shifts_mm(error, min(count, BLOCK), one) for one in seeds])[:count]
     for_random, for_rotation, for_range = np.random.default_rng(seed).spawn(3)
     drawn = ScenarioBatch(shifts_mm, blur_mm=error.blur_mm)
     if error.random_mm.any():
