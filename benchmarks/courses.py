@@ -44,15 +44,17 @@ def builtin(name, **keys):
 
 
 PELVIS = builtin("prostate-tight", sigma_mm=3.0, bound_mm=9.0, random_sigma_mm=2.5)
+FOURFOLD = 'objectives = [{ metric = "Dmean", weight = 4.0 }]'
 FIVE = builtin("prostate-sbrt").replace("[roles.target]\n", "[roles.target]\nalpha_beta_gy = 1.5\n")
 CASES = {
     "pelvis-003": (PATIENT, PELVIS, "photon"),
     "lung-001": (DATA / "lung-001", builtin("lung"), "photon"),
     "neck-66": (DATA / "necks/neck-66", builtin("head-neck", rotation_sigma_deg=1.0), "photon"),
+    "rectum-first": (PATIENT, PELVIS.replace("[roles.rectum]\n", f"[roles.rectum]\n{FOURFOLD}\n"), "photon"),
     "five-photon": (PATIENT, FIVE, "photon"),
     "five-proton": (PATIENT, FIVE.replace("range_percent", "range_sigma_percent = 1.5\nrange_percent"), "proton"),
 }
-PATIENTS, SUMMED = list(CASES)[:3], list(CASES)[2:]
+PATIENTS, SUMMED = list(CASES)[:4], ["five-photon", "five-proton", "neck-66"]
 
 
 def organs(means_gy, result):
@@ -80,12 +82,12 @@ def aim(out, name):
 
 
 def time(out, name):
-    """The likeliest plan, with the random errors and rotations and without."""
-    with_them = plan(out, name, 1)
-    without = plan(
-        out, name, 1, re.sub(r"(?m)^(random_sigma_mm|rotation_sigma_deg) = .*\n", "", CASES[name][1]), "-plain"
-    )
-    print(f"    time with over without: {with_them.timing_s['total'] / without.timing_s['total']:.2f}")
+    """The likeliest plan: as it is, without any rotations, and without random errors too."""
+    text, seconds = CASES[name][1], {"as it is": plan(out, name, 1).timing_s["total"]}
+    for key in (key for key in ("rotation_sigma_deg", "random_sigma_mm") if key in text):
+        text = re.sub(rf"(?m)^{key} = .*\n", "", text)
+        seconds[f"without {key}"] = least_s = plan(out, name, 1, text, f"-no-{key}").timing_s["total"]
+    print("    times over the last:", {key: round(taken_s / least_s, 2) for key, taken_s in seconds.items()})
 
 
 def prepared(out, name):

@@ -405,7 +405,7 @@ def with_distributions(result, exhibits):
 
 
 def test_a_report_of_courses_has_distributions_bands_and_captions(page, neck, tmp_path):
-    aim = schema.AimRecord(asked=0.9, reached=True, steering=0.905, steering_samples=1000)
+    aim = schema.AimRecord(asked=0.9, reached=True, steering=0.905, steering_samples=1000, least_dose=True)
     result, exhibits = with_distributions(with_courses(as_if_planned(leeway.Result.load(neck[0])), aim), neck[1])
     planes = copy.deepcopy(exhibits.planes)
     for plane in (*planes.planes, *planes.slices):
@@ -507,7 +507,9 @@ def test_a_goal_that_the_blur_alone_breaks_has_its_own_remedy(neck):
 
 
 def test_the_trade_off_shows_the_most_affected_organs_and_the_body(page, neck, tmp_path, monkeypatch, capsys):
-    ours = with_courses(as_if_planned(leeway.Result.load(neck[0])), schema.AimRecord(asked=0.9, reached=True))
+    ours = with_courses(
+        as_if_planned(leeway.Result.load(neck[0])), schema.AimRecord(asked=0.9, reached=True, least_dose=True)
+    )
     results = {
         method: changed(ours, probability=changed(ours.probability, coverage=coverage, samples=samples))
         for method, coverage, samples in (

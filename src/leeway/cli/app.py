@@ -20,8 +20,8 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 20_000
 app = typer.Typer(
     help=f"Robust radiotherapy planning: the plan most likely to meet every goal under setup errors.\n\n{DISCLAIMER}",
     epilog=(
-        "Exit codes: 0 done; 1 a server, worker or network failed; 2 bad input; 3 the goals cannot be met even without "
-        "error (the best plan is written)."
+        "Exit codes: 0 done; 1 a server, worker or network failed; 2 bad input; 3 a goal is missed where it is "
+        "required (the best plan is written)."
     ),
     no_args_is_help=True,
     add_completion=False,

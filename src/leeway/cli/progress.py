@@ -37,7 +37,7 @@ def progress_display() -> Iterator[Watcher]:
 def _details(progress: Progress) -> list[str]:
     if progress.probability is None:
         return []
-    lines = [f"step {progress.iteration}, probability {progress.probability:.3f}; isocentre shifts in mm:"]
+    lines = [f"step {progress.iteration}, the sets hold {progress.probability:.1%}; isocentre shifts in mm:"]
     width = max(map(len, progress.distances_mm), default=0)
     for role, distances_mm in progress.distances_mm.items():
         lines.append(
@@ -57,7 +57,7 @@ class _StageLog:
         # Servers of earlier versions report iterations only.
         self._is_checked |= progress.input_checked or progress.iteration > 0
         if self._is_checked and progress.stage != self._told:
-            so_far = "" if self._latest.probability is None else f" (probability {self._latest.probability:.3f})"
+            so_far = "" if self._latest.probability is None else f" (the sets hold {self._latest.probability:.1%})"
             print(f"{progress.fraction_done:4.0%} {progress.stage}{so_far}", file=sys.stderr, flush=True)
             self._told = progress.stage
         self._latest = progress

@@ -22,7 +22,8 @@ _MOST_ORGANS, _MOST_ORGANS_IF_NARROW = 5, 3
 def print_summary(result: Result, out: Path) -> None:
     print_paragraph(
         f"{wording.title(result)}: {wording.beams_in_words(result)}, "
-        f"{result.fractions} fractions, {sum(beam.meterset for beam in result.beams):.0f} MU per fraction.",
+        f"{result.fractions} fraction{'s' * (result.fractions != 1)}, "
+        f"{sum(beam.meterset for beam in result.beams):.0f} MU per fraction.",
         "bold",
     )
     if result.delivery:

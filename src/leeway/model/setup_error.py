@@ -11,9 +11,10 @@ import numpy as np
 
 from leeway.model.choices import Axes
 from leeway.model.scenario import NO_SHIFT, Scenario, ScenarioBatch
-from leeway.support.arrays import Floats, Vector, vector
+from leeway.support.arrays import Floats, Mask, Vector, vector
 
 LEAST_DISTANCE_MM, MOST_SIGMAS = 1e-6, 3.5
+_PLANNED_SIGMAS = 3.0
 MARGIN_PER_BLUR = 0.7  # van Herk et al. (2000)
 
 
@@ -81,14 +82,25 @@ class SetupError:
         return [ScenarioBatch(shifts_mm, off, rotations_deg, self.blur_mm) for off in self.range_errors]
 
     @property
+    def mean_bound_mm(self) -> Floats:
+        """The largest mean shift that is planned for. No bound cuts off the mean of the random shifts."""
+        if not self.random_mm.any():
+            return np.array(self.bound_mm)
+        return np.hypot(self.bound_mm, _PLANNED_SIGMAS * self.random_mm / np.sqrt(self.fractions)).round(2)
+
+    @property
     def limits_mm(self) -> Floats:
         """The largest distance in each `Direction`: the paper's alpha-bar, and zero off the axes in play."""
-        return np.array([self.bound_mm[d.axis] if d in directions_of(self.axes) else 0.0 for d in Direction])
+        return np.repeat(self.mean_bound_mm * self._is_in_play, 2)
 
     @property
     def random_mm(self) -> Floats:
         """The random shift's standard deviations along the axes in play."""
-        return np.multiply(self.random_sigma_mm, self.limits_mm[::2] > 0)
+        return np.multiply(self.random_sigma_mm, self._is_in_play)
+
+    @property
+    def _is_in_play(self) -> Mask:
+        return np.isin(range(3), [direction.axis for direction in directions_of(self.axes)])
 
     @property
     def rotation_deg(self) -> Floats:
@@ -117,7 +129,7 @@ class SetupError:
 
     @property
     def farthest_mm(self) -> float:
-        return max(self.bound_mm) + MARGIN_PER_BLUR * max(self.blur_mm)
+        return float(self.mean_bound_mm.max()) + MARGIN_PER_BLUR * max(self.blur_mm)
 
     def in_sigmas(self, distances_mm: Floats) -> Floats:
         """The size of sets (..., 6) in standard deviations of the mean shift. Short distances count most, and no

@@ -39,7 +39,7 @@ class Planned:
 
     Its `prices` describe the `priced_sets`, those of stage 1. `outranking` are, for each goal that may give way, the
     goals of no lower rank that pull against it. With an aim, `steering_share` is the share of the steering courses that
-    pass.
+    pass, and it `has_least_dose` unless the likeliest plan had to be made.
     """
 
     plan: Plan
@@ -54,3 +54,4 @@ class Planned:
     priced_sets: Mapping[str, UncertaintySet] = field(default_factory=dict)
     margins_mm: Mapping[Direction, float] = field(default_factory=dict)
     steering_share: float | None = None
+    has_least_dose: bool = False

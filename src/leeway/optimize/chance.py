@@ -51,7 +51,13 @@ def least_dose(planner: Planner, case: PreparedCase, steering: Steering, run: Ru
         return None
     solution, share = found
     sets = planner.lattice.sets(_merged(solution.state.iterate.distances_mm))
-    return replace(planner.planned(solution), sets=sets, estimate=planner.calibration.estimate, steering_share=share)
+    return replace(
+        planner.planned(solution),
+        sets=sets,
+        estimate=planner.calibration.estimate,
+        steering_share=share,
+        has_least_dose=True,
+    )
 
 
 def _merged(distances_mm: Floats) -> Floats:

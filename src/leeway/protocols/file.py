@@ -23,6 +23,7 @@ FORMAT = 1
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 _ANY_PRESCRIPTION_GY = 100.0  # to check a text by itself, where its line is known
 _MOST_ARCS = 8
+_LEAST_RANGE_SIGMA_PERCENT = 0.1
 _Value = TypeVar("_Value")
 
 
@@ -91,6 +92,17 @@ class _SetupError(Table):
     random_sigma_mm: Annotated[tuple[_Random, _Random, _Random], BeforeValidator(_per_axis)] = NO_SHIFT
     rotation_sigma_deg: Annotated[tuple[_Rotation, _Rotation, _Rotation], BeforeValidator(_per_axis)] = NO_SHIFT
     range_sigma_percent: _Number = Field(default=0.0, ge=0, le=5)
+
+    @model_validator(mode="after")
+    def _has_a_range_distribution(self) -> Self:
+        if 0 < (sigma := self.range_sigma_percent) < _LEAST_RANGE_SIGMA_PERCENT:
+            raise ValueError(f"range_sigma_percent is {sigma:g}, which looks like a share. Give percent, such as 1.5.")
+        if 0 < self.range_percent < sigma:
+            raise ValueError(
+                f"range_percent = {self.range_percent:g} would cut the range error off inside its sigma of {sigma:g}. "
+                "Raise it, or remove it for two sigmas."
+            )
+        return self
 
     def read(self) -> SetupError:
         """A range error's distribution is truncated at two standard deviations, unless `range_percent` says where."""

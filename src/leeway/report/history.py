@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from leeway.report.figures import COLOURS, figure_under_legend, panels_of
 from leeway.results.schema import Result
+from leeway.results.wording.courses import setup_error_of
 
 _MARKERS = {"left": "<", "right": ">", "anterior": "o", "posterior": "s", "superior": "^", "inferior": "v"}
 _COLOURS = dict(zip(_MARKERS, COLOURS, strict=False))
@@ -40,7 +41,7 @@ def draw_history(result: Result) -> Figure:
             spacing = 0.24 * number / len(ways), 0.24  # staggered, since lines at their bounds coincide
             panel.plot(iterations, distances_mm, color=_COLOURS[way], marker=_MARKERS[way], markevery=spacing, ms=5)
         panel.set_title(role, fontsize=10)
-        panel.set_ylim(0, 1.08 * max(result.setup_error.bound_mm))
+        panel.set_ylim(0, 1.08 * setup_error_of(result).mean_bound_mm.max())
         panel.set_xlabel("Iteration" * (place >= len(roles) - columns))
         panel.set_ylabel("Isocentre shift (mm)" * (place % columns == 0))
         panel.margins(x=0)

@@ -18,6 +18,7 @@ from leeway.support.notices import Notice, WarningKind
 from leeway.support.text import percent
 from leeway.uncertainty.courses import claimed_probability
 
+_AT_THE_BOUND_MM = 0.4
 _ON_THE_DVH = (Statistic.MIN, Statistic.MAX, Statistic.DOSE_AT_VOLUME)
 
 
@@ -51,16 +52,23 @@ def _aim_record(found: PlanResult, sampled: float, is_possible: bool) -> records
         return None if asked is None else records.AimRecord(asked=asked, reached=sampled >= asked)
     steering *= is_possible
     return records.AimRecord(
-        asked=asked, reached=steering >= asked, steering=round(steering, 4), steering_samples=STEERING_COURSES
+        asked=asked,
+        reached=steering >= asked,
+        steering=round(steering, 4),
+        steering_samples=STEERING_COURSES,
+        least_dose=found.planned.has_least_dose and is_possible,
     )
 
 
-def aim_notices(probability: records.ProbabilityRecord) -> list[Notice]:
+def aim_notices(found: PlanResult, probability: records.ProbabilityRecord) -> list[Notice]:
     if (aim := probability.aim) is None or aim.reached or aim.steering is None:
         return []
+    least_mm = np.min([one.distances_mm for one in found.assessment.sets.values()], axis=0)
+    is_at_bounds = (least_mm >= found.protocol.setup_error.limits_mm - _AT_THE_BOUND_MM).all()
+    remedy = "Its sets reach their bounds, so raise bound_mm" if is_at_bounds else "Relax a goal, try other beams,"
     text = (
         f"A probability of {percent(aim.asked)} was not reached, so this is the likeliest plan that was found, with "
-        f"{percent(probability.sampled)}. Relax a goal, lower the errors or --probability, or try other beams."
+        f"{percent(probability.sampled)}. {remedy} or lower the errors or --probability."
     )
     return [Notice(WarningKind.PROBABILITY_NOT_REACHED, text)]
 

@@ -51,7 +51,7 @@ def result_of(
     }
     delivery = delivery_record(found, plan.beams)
     probability = probability_record(found, samples, goals)
-    run.warnings += [*aim_notices(probability), *goals.notices(), *delivery_notices(found, delivery)]
+    run.warnings += [*aim_notices(found, probability), *goals.notices(), *delivery_notices(found, delivery)]
     return records.Result(
         task="plan" if method else "evaluate",
         method=method,

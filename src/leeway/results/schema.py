@@ -51,12 +51,16 @@ class CheckRecord(Record):
 
 class AimRecord(Record):
     """The probability that was `asked` for. The paper's method judges whether it is `reached` by the share `steering`,
-    of other courses than those reported; any other plan is judged by `sampled`."""
+    of other courses than those reported; any other plan is judged by `sampled`.
+
+    `least_dose` says that the plan was made for that probability, and is not the likeliest one or a baseline.
+    """
 
     asked: float
     reached: bool
     steering: float | None = None
     steering_samples: int | None = None
+    least_dose: bool = False
 
 
 class ProbabilityRecord(Record):

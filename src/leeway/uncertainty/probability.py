@@ -32,13 +32,13 @@ class _Rays(NamedTuple):
 
 
 class Probability:
-    """Of a course's mean shift. With random errors, that is taken to be truncated as the systematic one is."""
+    """Of a course's mean shift. With random errors, that is taken to be normal, and truncated at the largest set."""
 
     def __init__(self, error: SetupError, nodes_per_angle: int = 32) -> None:
         directions, weights = _sphere(nodes_per_angle) if error.axes is Axes.ALL else _line()
         if error.axes is Axes.ALL:
             directions, weights = _crowded(
-                directions, weights, np.clip(np.divide(error.bound_mm, error.mean_sigma_mm), 1e-3, 2)
+                directions, weights, np.clip(error.mean_bound_mm / error.mean_sigma_mm, 1e-3, 2)
             )
         self._rays = _Rays(directions * error.mean_sigma_mm, octant_of(directions), weights, error.axes is Axes.ALL)
         self._mass = _mass_inside(self._rays, _half_axes_mm(error.limits_mm[None]), 1.0)[0]

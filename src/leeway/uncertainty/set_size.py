@@ -18,7 +18,7 @@ class SetSize:
 
     def __init__(self, error: SetupError) -> None:
         self._probability = Probability(error, nodes_per_angle=6)
-        sizes = np.linspace(0, min(_CERTAIN_SIGMAS * (error.mean_sigma_mm / error.bound_mm).max(), 1), 101)
+        sizes = np.linspace(0, min(_CERTAIN_SIGMAS * (error.mean_sigma_mm / error.mean_bound_mm).max(), 1), 101)
         held = np.array([self._probability(size * error.limits_mm[None]) for size in sizes])
         count = min(int(np.searchsorted(held, _CERTAIN)), len(held) - 1) + 1
         self._curve, self._most = PchipInterpolator(held[:count], sizes[:count]), held[count - 1]

@@ -1056,6 +1056,7 @@ class Aim(_message.Message):
     REACHED_FIELD_NUMBER: _builtins.int
     STEERING_FIELD_NUMBER: _builtins.int
     STEERING_SAMPLES_FIELD_NUMBER: _builtins.int
+    LEAST_DOSE_FIELD_NUMBER: _builtins.int
     asked: _builtins.float
     """As in the task or the protocol."""
     reached: _builtins.bool
@@ -1066,6 +1067,8 @@ class Aim(_message.Message):
     """
     steering_samples: _builtins.int
     """How many such courses there were."""
+    least_dose: _builtins.bool
+    """Whether the plan has the least dose at that probability, and is not the likeliest one or a baseline."""
     def __init__(
         self,
         *,
@@ -1073,10 +1076,11 @@ class Aim(_message.Message):
         reached: _builtins.bool = ...,
         steering: _builtins.float | None = ...,
         steering_samples: _builtins.int | None = ...,
+        least_dose: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_steering", b"_steering", "_steering_samples", b"_steering_samples", "steering", b"steering", "steering_samples", b"steering_samples"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_steering", b"_steering", "_steering_samples", b"_steering_samples", "asked", b"asked", "reached", b"reached", "steering", b"steering", "steering_samples", b"steering_samples"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_steering", b"_steering", "_steering_samples", b"_steering_samples", "asked", b"asked", "least_dose", b"least_dose", "reached", b"reached", "steering", b"steering", "steering_samples", b"steering_samples"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__steering: _TypeAlias = _typing.Literal["steering"]  # noqa: Y015
     _WhichOneofArgType__steering: _TypeAlias = _typing.Literal["_steering", b"_steering"]  # noqa: Y015

@@ -27,11 +27,17 @@ def compared_in_words(results: Mapping[str, Result]) -> str:
     counts = sorted({result.probability.samples for result in results.values()})
     count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else f"the same {counts[0]}"
     errors = f"{count} {samples_in_words(ours)}"
+    aimed = ""
+    if (aim := ours.probability.aim) and aim.least_dose:
+        aimed = (
+            f" The optimized plan aims at {100 * aim.asked:g}% and no more. So compare the doses to the organs too; "
+            "--trade-off draws them against the probability."
+        )
     if len(set(map(_robust_flags, results.values()))) == 1:
-        return f"Each figure is the chance that {robust_goals(ours)} are met, from {errors}."
+        return f"Each figure is the chance that {robust_goals(ours)} are met, from {errors}.{aimed}"
     return (
         f"Each figure is the chance that a plan's robust goals are met, from {errors}. They are not all of the same "
-        "goals, since a goal that gave way is left out. Compare the goals one by one too."
+        f"goals, since a goal that gave way is left out. Compare the goals one by one too.{aimed}"
     )
 
 

@@ -11,7 +11,7 @@ from leeway.support.text import percent
 _EXPECTED, _P10, _P90 = PERCENTILE_NAMES
 _LEAST, _GREATEST = MIN_MAX_NAMES
 _NO_PATIENT = "No patient gets this dose."
-_ESTIMATED = "It is physical dose, from the sampling's estimate and not from the final engine."
+_ESTIMATED = "It is a plain sum, not EQD2, from the sampling's estimate and not from the final engine."
 # For each dose that is no scenario's: a caption, and a caveat.
 SUMMARY_DOSES = {
     _LEAST: ("least dose over the scenarios", _NO_PATIENT),
@@ -22,29 +22,28 @@ SUMMARY_DOSES = {
 }
 
 
-def _setup_error(result: Result) -> SetupError:
+def setup_error_of(result: Result) -> SetupError:
     record = result.setup_error
     return SetupError(**vars(record) | {"axes": Axes(record.axes), "fractions": max(result.fractions, 1)})
 
 
 def has_courses(result: Result) -> bool:
     """Whether a sampled course is more than one shift."""
-    return not _setup_error(result).is_a_shift_alone
+    return not setup_error_of(result).is_a_shift_alone
 
 
 def has_random_errors(result: Result) -> bool:
-    return bool(_setup_error(result).random_mm.any())
+    return bool(setup_error_of(result).random_mm.any())
 
 
 def is_blurred(result: Result) -> bool:
     """A single fraction has a random error, but no blur."""
-    return any(_setup_error(result).blur_mm)
+    return any(setup_error_of(result).blur_mm)
 
 
 def is_sized_by_aim(result: Result) -> bool:
     """Whether the sets are only as large as the aim needs, so that no goal limits them."""
-    aim = result.probability.aim
-    return aim is not None and aim.reached and result.method == Method.OPTIMIZED
+    return (aim := result.probability.aim) is not None and aim.least_dose
 
 
 def samples_in_words(result: Result) -> str:
@@ -68,7 +67,7 @@ def ranges_in_words(result: Result) -> str:
 
 
 def error_model_in_words(result: Result) -> str:
-    error = _setup_error(result)
+    error = setup_error_of(result)
     if error.is_a_shift_alone:
         sentences = [
             f"Setup errors are normal with sigma {', '.join(map(str, error.sigma_mm))} mm, cut off at "
@@ -110,18 +109,18 @@ def _summation_in_words(result: Result) -> str:
         if roi.alpha_beta_gy:
             roles.setdefault(roi.alpha_beta_gy, []).append(role)
     if not roles:
-        return "The fractions are added as physical dose."
+        return "The fractions are added plainly, not as EQD2."
     ratios = "; ".join(f"{alpha_beta_gy:g} Gy for {listed(names)}" for alpha_beta_gy, names in roles.items())
-    others = " Other roles add physical dose." * (sum(map(len, roles.values())) < len(result.rois))
+    others = " For other roles they are added plainly." * (sum(map(len, roles.values())) < len(result.rois))
     return f"The fractions are added as EQD2, with an alpha/beta of {ratios}.{others}"
 
 
 def promise_in_words(result: Result) -> str:
     """Of the sets, where a course is more than one shift."""
-    error, claimed = _setup_error(result), percent(result.probability.claimed)
+    error, claimed = setup_error_of(result), percent(result.probability.claimed)
     shift = "mean shift" if error.random_mm.any() else "shift"
     where = "every role's uncertainty set" if len(result.uncertainty_sets) > 1 else "the uncertainty set"
-    conditions = ["in the expected physical dose, blurred by the random errors"] * any(error.blur_mm)
+    conditions = ["in the expected dose, blurred by the random errors"] * any(error.blur_mm)
     conditions += ["without rotation"] * bool(error.rotation_deg.any())
     text = f"In {claimed} of the courses, the {shift} lies in {where}."
     if conditions:
@@ -134,15 +133,17 @@ def aim_in_words(result: Result) -> str:
     if not (aim := result.probability.aim):
         return ""
     asked = f"{100 * aim.asked:g}%"
+    is_below, is_near = result.probability.sampled < aim.asked, result.probability.interval[1] >= aim.asked
+    short = f"falls short of the aim of {asked}{', within its sampling error' * is_near}"
     if result.method != Method.OPTIMIZED:
-        return f"The sampled probability {'reaches' if aim.reached else 'falls short of'} the aim of {asked}."
-    if aim.reached:
+        return f"The sampled probability {short if is_below else f'reaches the aim of {asked}'}."
+    if aim.least_dose:
         text = f"The aim was {asked}. The plan has the least dose to healthy tissue that was found at that probability."
+    elif aim.reached:
+        text = f"The aim of {asked} was only reached by the likeliest plan, so no dose was saved on it."
     else:
         text = f"The aim of {asked} was not reached, so this is the likeliest plan that was found."
     if aim.steering is not None:
         others = f"{aim.steering_samples or 'the'} other {'courses' if has_courses(result) else 'errors'}"
         text += f" The optimizer steered by {others}, and the goals held at {percent(aim.steering)} of those."
-    if aim.reached and result.probability.interval[1] < aim.asked:
-        text += " The sampled figure falls short of the aim, and is the one to go by."
-    return text
+    return text + f" The sampled figure {short}." * (aim.reached and is_below)

@@ -12,7 +12,7 @@ from leeway.results.schema import (
     Result,
     ScenarioRecord,
 )
-from leeway.results.wording.courses import has_random_errors, is_sized_by_aim
+from leeway.results.wording.courses import has_random_errors, is_sized_by_aim, setup_error_of
 from leeway.results.wording.goals import (
     first_few,
     goal_text,
@@ -68,7 +68,7 @@ def leeways(result: Result) -> list[Leeway]:
         Leeway(
             direction,
             {role: sets[role][f"{direction}_mm"] for role in sets},
-            error.bound_mm[direction.axis],
+            float(setup_error_of(result).mean_bound_mm[direction.axis]),
             {} if is_sized_by_aim(result) else {role: _closest_goal(result, role, direction) for role in sets},
         )
         for direction in directions_of(Axes(error.axes))

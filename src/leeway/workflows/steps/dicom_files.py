@@ -18,7 +18,7 @@ from leeway.machines.file import Machine
 from leeway.model.grid import Volume
 from leeway.model.plan import BeamDoses, Plan
 from leeway.model.scenario import NOMINAL, Scenario
-from leeway.results.schema import DERIVED_ROIS_FILE, dose_file, plan_file
+from leeway.results.schema import DERIVED_ROIS_FILE, PERCENTILE_NAMES, dose_file, plan_file
 from leeway.uncertainty.sets import WITHOUT_ERROR, NamedScenario
 
 
@@ -63,9 +63,7 @@ class DicomFiles:
             write_plan(plan, self.source, plan_instance, path, self._beam_doses(named.scenario, dose_gy))
         else:
             self.original.write_moved(shift_mm, label, plan_instance, path, self.source)
-        # A planning system that recomputes the shifted plan does not find a blurred dose, so the file says what it is.
-        description = f"Leeway blurred {named.name}" if any(named.scenario.blur_mm) else plan_instance.description
-        dose_instance, path = Instance.new(description), self.folder / dose_file(named.name)
+        dose_instance, path = Instance.new(_dose_comment(named)), self.folder / dose_file(named.name)
         write_dose(dose_gy, self.plan.modality, plan_instance.uid, self.source, dose_instance, path)
 
     def copy_scenario(self, name: str, other_name: str) -> None:
@@ -73,6 +71,15 @@ class DicomFiles:
         for file_of in (plan_file, dose_file):
             (self.folder / file_of(other_name)).parent.mkdir(exist_ok=True)
             shutil.copyfile(self.folder / file_of(name), self.folder / file_of(other_name))
+
+
+def _dose_comment(named: NamedScenario) -> str:
+    """A dose that recomputing its plan would not give says so first, since a comment has only 64 characters."""
+    if blur_mm := max(named.scenario.blur_mm):
+        return f"Leeway, blurred {blur_mm:.1f} mm: {named.name}"
+    if named.name in PERCENTILE_NAMES:
+        return f"Leeway {named.name}, estimated over courses: not a plan dose"
+    return f"Leeway {named.name}"
 
 
 def _label(named: NamedScenario, number: int) -> str:
