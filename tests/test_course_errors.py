@@ -141,6 +141,12 @@ def test_the_shortfall_in_size_has_its_gradient_and_is_zero_for_larger_sets(axes
     assert gradient.ravel() == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("fractions", [1, 5, 35])
+def test_the_largest_set_holds_the_mean_of_the_random_errors_too(fractions):
+    error = SetupError(sigma_mm=(1, 1, 1), bound_mm=(3, 3, 3), random_sigma_mm=(3, 3, 3), fractions=fractions)
+    assert claimed_probability(error, error.limits_mm[None]) > 0.96
+
+
 def test_a_lattice_adds_shifts_and_rotations_in_quadrature():
     error = replace(EVERY_ERROR, bound_mm=(9.0, 9.0, 9.0))
     lattice = ScenarioLattice(error, ("a", "b"), lattice_places(Axes.ALL, Scenarios.ADAPTIVE, 1, 20))

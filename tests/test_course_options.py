@@ -216,6 +216,8 @@ def test_a_template_shows_the_keys_as_comments_that_can_be_switched_on(tmp_path)
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
+        ("range_sigma_percent = 1.5", "range_sigma_percent = 0.035", "looks like a share"),
+        ("range_sigma_percent = 1.5", "range_sigma_percent = 3.5\nrange_percent = 1", "inside its sigma"),
         ("0.9", "90%", "not valid TOML.*Give a share, such as 0.9"),
         ("0.9", "true", "line 3: Cannot aim for a probability of True"),
         ("0.9", "0,9", "Write decimals with a point"),

@@ -21,7 +21,7 @@ from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Floats
 
 BAND_PERCENTILES = (2.5, 10.0, 25.0, 50.0, 75.0, 90.0, 97.5)
-SHOWN_COURSES = 240  # for what is only shown; a 10th percentile then lies within two places of its rank
+SHOWN_COURSES = 240  # for what is only shown; a 10th percentile then lies within two points of its rank
 _POINTS_PER_ROI, _DOSES_PER_CURVE = 2000, 400
 
 
@@ -67,16 +67,16 @@ class CourseDvhs:
         reported = [
             self._values(gy) + self._misreadings.at("value", one) for gy, one in zip(by_range, batches, strict=True)
         ]
-        values = dict(zip(self._goals, worst_of(self._goals, np.array(reported)).T, strict=True))
-        enforced = {key: column for one in samples for key, column in zip(one.goals, one.values.T, strict=True)}
+        values = {key: column for one in samples for key, column in zip(one.goals, one.values.T, strict=True)}
+        for key, column in zip(self._goals, worst_of(self._goals, np.array(reported)).T, strict=True):
+            values.setdefault(key, column)
         axis_gy = np.linspace(0, max(gy.max() for one in by_range for gy in one.values()) + 0.1, _DOSES_PER_CURVE)
         bands_percent = {}
         for role in self._rois:
             colder = [np.searchsorted(course_gy, axis_gy) for one in by_range for course_gy in one[role]]
             bands_percent[role] = np.percentile(100 - np.multiply(colder, 100 / _POINTS_PER_ROI), BAND_PERCENTILES, 0)
-        return Distributions(
-            enforced | {k: v for k, v in values.items() if k not in enforced}, axis_gy, bands_percent, len(batches[0])
-        )
+        # A correction can take a volume of nearly nothing below zero.
+        return Distributions({key: values[key].clip(0) for key in values}, axis_gy, bands_percent, len(batches[0]))
 
     def _by_role(self, doses_gy: Floats) -> dict[str, Floats]:
         """Each (course, point), from cold to hot."""

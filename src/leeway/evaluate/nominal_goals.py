@@ -72,7 +72,7 @@ class NominalGoals:
         self._readings, positions_mm = list[_Reading](), np.empty((3, 0))
         for role, goal in self.goals:
             all_mm, volumes_cc = _points_for(goal, evaluator.patient.rois[role], evaluator.region.grid)
-            is_huge = volumes_cc.sum() > LARGEST_WITH_SURFACE_CC
+            is_huge = evaluator.patient.rois[role].solid_of(goal.part).volume_cc > LARGEST_WITH_SURFACE_CC
             if is_huge and min(error.blur_mm) >= _SMOOTHING_BLUR_MM and _is_extreme(goal, volumes_cc.sum()):
                 all_mm, volumes_cc = _sparser(all_mm, volumes_cc, evaluator.region.grid)
             doses_gy = values_at(nominal_gy, all_mm), values_at(nearby_gy, all_mm)

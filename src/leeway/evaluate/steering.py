@@ -16,7 +16,7 @@ _LEAST_IMPORTANCE = 0.12
 
 class Steering:
     """Courses fail where their errors are large. So they are drawn in strata by that size, most from the largest, and
-    weighted to make up for it. That makes them worth more than twice as many drawn blindly."""
+    weighted to make up for it. Their share then scatters less than that of as many drawn blindly."""
 
     def __init__(self, evaluator: GoalEvaluator, error: SetupError, aim: float) -> None:
         self._evaluator, candidates = evaluator, draw_courses(error, _CANDIDATES, _SEED)
