@@ -44,17 +44,15 @@ def builtin(name, **keys):
 
 
 PELVIS = builtin("prostate-tight", sigma_mm=3.0, bound_mm=9.0, random_sigma_mm=2.5)
-FOURFOLD = 'objectives = [{ metric = "Dmean", weight = 4.0 }]'
 FIVE = builtin("prostate-sbrt").replace("[roles.target]\n", "[roles.target]\nalpha_beta_gy = 1.5\n")
 CASES = {
     "pelvis-003": (PATIENT, PELVIS, "photon"),
     "lung-001": (DATA / "lung-001", builtin("lung"), "photon"),
     "neck-66": (DATA / "necks/neck-66", builtin("head-neck", rotation_sigma_deg=1.0), "photon"),
-    "rectum-first": (PATIENT, PELVIS.replace("[roles.rectum]\n", f"[roles.rectum]\n{FOURFOLD}\n"), "photon"),
     "five-photon": (PATIENT, FIVE, "photon"),
     "five-proton": (PATIENT, FIVE.replace("range_percent", "range_sigma_percent = 1.5\nrange_percent"), "proton"),
 }
-PATIENTS, SUMMED = list(CASES)[:4], ["five-photon", "five-proton", "neck-66"]
+PATIENTS, SUMMED = list(CASES)[:3], ["five-photon", "five-proton", "neck-66"]
 
 
 def organs(means_gy, result):

@@ -16,6 +16,7 @@ from leeway.optimize.case import Planned, PreparedCase
 from leeway.optimize.formulation import Formulation, healthy_dose
 from leeway.optimize.method import optimized
 from leeway.optimize.planner import Planner
+from leeway.optimize.state import SolverState
 from leeway.optimize.terms.apertures import AperturePenalty
 from leeway.optimize.terms.goals import goal_constraints
 from leeway.optimize.terms.roughness import Roughness
@@ -28,6 +29,7 @@ from leeway.uncertainty.margin_recipe import van_herk_margins_mm
 from leeway.uncertainty.set_size import SetSize
 from leeway.uncertainty.sets import stretched
 
+_SPARING = Stage("Sparing the organs with ideal beams", "optimize", (0.05, 0.15))
 _IDEAL = Stage("Optimizing ideal beams", "optimize", (0.05, 0.3))
 _DELIVERABLE = Stage("Optimizing the plan", "optimize", (0.3, 1.0))
 _ONLY_THE_ORIGIN = np.zeros((1, 3))
@@ -44,7 +46,12 @@ def fixed(case: PreparedCase, scenarios: Scenarios, run: Run) -> Planned:
     planner = Planner(case, lattice_places(case.error.axes, scenarios, steps=1, on_surface=20), run)
     fixed_mm = _size(case) * planner.lattice.largest_mm
     formulation = replace(at_largest_sets(planner, case.evaluator), distance_bounds_mm=(fixed_mm, fixed_mm))
-    return solved(planner, replace(formulation, worst_case=WorstCase(100.0), penalty_scale=_WORST_CASE_PENALTY_SCALE))
+    worst_case = replace(formulation, worst_case=WorstCase(100.0), penalty_scale=_WORST_CASE_PENALTY_SCALE)
+    if case.aim is None and case.error.is_a_shift_alone:  # as released
+        return solved(planner, worst_case)
+    # So stiff a problem hardly lowers the dose that it starts with, so the goals are soft constraints first.
+    spared = planner.solve(formulation, planner.start, _SPARING).state
+    return solved(planner, worst_case, replace(spared, pools={}))
 
 
 def nominal(case: PreparedCase, _: Scenarios, run: Run) -> Planned:
@@ -95,8 +102,8 @@ def at_largest_sets(planner: Planner, evaluator: GoalEvaluator) -> Formulation:
     )
 
 
-def solved(planner: Planner, formulation: Formulation) -> Planned:
-    ideal = planner.solve(formulation, planner.start, _IDEAL)
+def solved(planner: Planner, formulation: Formulation, start: SolverState | None = None) -> Planned:
+    ideal = planner.solve(formulation, start or planner.start, _IDEAL)
     return planner.planned(planner.solve(formulation, ideal.state.deliverable(planner.geometry.ideal), _DELIVERABLE))
 
 
