@@ -61,7 +61,7 @@ class Delivery(ABC):
 class MachineDelivery(Delivery):
     """Its plan keeps the machine's limits for any variables within their bounds.
 
-    Its tables lie where those of its ideal delivery do. Arcs have a `scene`.
+    Its tables lie where those of its ideal delivery do. Arcs and spots have a `scene`.
     """
 
     scene: Scene | None = None

@@ -1,6 +1,5 @@
 """The devices of a new beam: those of the machine file, or of the input plan's machine."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +56,7 @@ def adopted(given: Beam, machine: Machine, warnings: list[Notice]) -> Beam:
         texts.append(f"The RTPLAN has {given.energy_mv:g} MV beams; the new plan has {beam.energy_mv:g} MV.")
     notes = [Notice(WarningKind.BEAM_MODEL, text) for text in texts]
     notes += [
-        Notice(WarningKind.PLAN_INPUT, f"The RTPLAN has {what}; the new plan does not.") for what in _left_out(given)
+        Notice(WarningKind.PLAN_INPUT, f"The RTPLAN has {what}; the new plan does not.") for what in given.unmodelled
     ]
     warnings += [note for note in notes if note not in warnings]
     return beam
@@ -67,7 +66,9 @@ def _with_devices_of(given: Beam, beam: Beam) -> Beam:
     """The machine file's distances stand in for those that the input leaves out."""
     if isinstance(given, ProtonBeam) and isinstance(beam, ProtonBeam):
         sad_mm = given.sad_mm or beam.sad_mm
-        return replace(beam, sad_mm=sad_mm, nozzle=given.nozzle, couch_id=given.couch_id, couch_code=given.couch_code)
+        shifters = tuple(dict.fromkeys(shifter for layer in given.layers for shifter in layer.range_shifters))
+        nozzle = replace(given.nozzle, range_shifters=shifters)
+        return replace(beam, sad_mm=sad_mm, nozzle=nozzle, couch_id=given.couch_id, couch_code=given.couch_code)
     if isinstance(given, PhotonBeam) and isinstance(beam, PhotonBeam):
         given_mm, default_mm = (one.jaw_distances_mm or (None, None) for one in (given, beam))
         return replace(
@@ -88,12 +89,6 @@ def _leaves_alone_shape(beam: PhotonBeam) -> bool:
         return False
     x_mm, y_mm = np.hsplit(np.abs([segment.jaws_mm for segment in beam.segments]), 2)
     return bool(x_mm.min() >= NO_JAWS_MM > y_mm.min())
-
-
-def _left_out(given: Beam) -> Iterator[str]:
-    yield from given.unmodelled
-    if isinstance(given, ProtonBeam) and any(layer.range_shifters for layer in given.layers):
-        yield "a range shifter"
 
 
 def in_dosimeter_units(plan: Plan, machine: Machine) -> Plan:

@@ -10,12 +10,16 @@ from scipy.spatial import KDTree
 from leeway.delivery.aim import Aims, check_field_size, seen_under_errors
 from leeway.delivery.beam_setup import BeamSetup
 from leeway.delivery.delivery import Delivery, Discretization, IdealDelivery, MachineDelivery
+from leeway.delivery.range_shifter import PLATEAU_COVERS_MM, chosen_shifter, placed, thickness_mm
 from leeway.delivery.smoothness import squared_steps
-from leeway.dose.fast.proton import SpotKernel, SpotLattice
+from leeway.dose.fast.cloud import Scene
+from leeway.dose.fast.proton import Shifted, SpotKernel, SpotLattice
 from leeway.dose.fast.table import Detail
+from leeway.dose.layers import shifter_sizes_mm
 from leeway.dose.raytrace import trace_depths
 from leeway.machines.proton import ProtonMachine
-from leeway.model.plan import Beam, Layer, Plan, ProtonBeam
+from leeway.model.plan import Beam, Layer, Plan, ProtonBeam, RangeShifter
+from leeway.model.protocol import BeamSettings
 from leeway.support.arrays import Floats, Mask
 from leeway.support.errors import InputError
 from leeway.support.kernels import kernel
@@ -30,11 +34,24 @@ _ROUGHNESS_PER_GY2 = 2e-5
 
 
 class _SpotBeam:
-    def __init__(self, beam: ProtonBeam, lattice: SpotLattice, is_used: Mask, setup: BeamSetup) -> None:
+    def __init__(self, beam: ProtonBeam, aim_mm: Floats, setup: BeamSetup, aims: Aims, warnings: list[Notice]) -> None:
         assert isinstance(setup.machine, ProtonMachine)
-        self._beam, self._lattice, self.is_used, self._machine = beam, lattice, is_used, setup.machine
-        self.kernel = SpotKernel(setup.machine, beam.geometry, lattice, setup.fractions, Detail.OPTIMIZING)
-        self.kernel.layout = replace(self.kernel.layout, sad_mm=beam.sad_mm or setup.machine.sad_mm)
+        machine, error, sad_mm = setup.machine, aims.error, beam.sad_mm or setup.machine.sad_mm
+        seen_mm, half_field_mm = seen_under_errors(aim_mm, beam, sad_mm, error), np.array(machine.max_half_field_mm)
+        check_field_size(beam, seen_mm, -half_field_mm, half_field_mm)
+        # Where ranges fall short, the target lies deeper for the machine.
+        depths_mm = (
+            trace_depths(aims.medium, beam.geometry, sad_mm, aim_mm.T) / (1 + np.array(error.range_errors))[:, None]
+        )
+        if shifter := chosen_shifter(beam, machine, setup.settings, depths_mm, warnings):
+            beam, shifter = placed(beam, shifter, seen_mm.reshape(-1, 2), aims.medium, setup.settings.air_gap_mm)
+        _check_ranges(beam, machine, depths_mm, shifter, warnings)
+        lattice, self.is_used = _place_spots(beam, seen_mm, depths_mm + thickness_mm(shifter), machine, setup.settings)
+        self._beam, self._lattice, self._machine, self._shifters = beam, lattice, machine, (shifter,) if shifter else ()
+        shifters_mm = tuple(shifter_sizes_mm(one, beam, machine) for one in self._shifters)
+        shifted = Shifted.of(shifters_mm, beam.geometry, sad_mm, aims.scene)
+        self.kernel = SpotKernel(machine, beam.geometry, lattice, setup.fractions, Detail.OPTIMIZING, shifted)
+        self.kernel.layout = replace(self.kernel.layout, sad_mm=sad_mm)
         depths_mm = np.arange(0.0, setup.machine.source.range_mm[-1], 0.5)
         peaks_gy_mm2 = np.array(
             [setup.machine.pencil_beam(e, depths_mm)[0].sum(axis=1).max() for e in lattice.energies_mev]
@@ -76,7 +93,9 @@ class _SpotBeam:
             energy_mev = lattice.energies_mev[index]
             fwhm_mm = _FWHM_PER_SIGMA * float(source.at(source.spot_sigma_mm, energy_mev))
             positions_mm = np.column_stack([lattice.u_mm[columns], lattice.w_mm[rows]])
-            layers.append(Layer(float(energy_mev), positions_mm, spots_mu[rows, columns, index], fwhm_mm))
+            layers.append(
+                Layer(float(energy_mev), positions_mm, spots_mu[rows, columns, index], fwhm_mm, self._shifters)
+            )
         return replace(self._beam, meterset=float(spots_mu.sum()), layers=tuple(layers))
 
 
@@ -118,23 +137,23 @@ class IdealSpots(_SpotWeights, IdealDelivery):
     def __init__(self, setup: BeamSetup, aims: Aims, warnings: list[Notice]) -> None:
         beams = cast(tuple[ProtonBeam, ...], setup.beams)
         parts = [
-            _SpotBeam(beam, *_place_spots(beam, aim_mm, setup, aims, warnings), setup)
-            for beam, aim_mm in zip(beams, aims.points_mm, strict=True)
+            _SpotBeam(beam, aim_mm, setup, aims, warnings) for beam, aim_mm in zip(beams, aims.points_mm, strict=True)
         ]
-        count = sum(int(part.is_used.sum()) for part in parts)
+        self._scene, count = aims.scene, sum(int(part.is_used.sum()) for part in parts)
         super().__init__(setup, parts, np.ones(count), np.zeros(count))
 
     def discretized(self, variables: Floats) -> Discretization:
         return {str(number): part.rounded(weights) for number, (part, weights) in enumerate(self._each(variables))}
 
     def deliverable(self, discretization: Discretization) -> "DeliverableSpots":
-        return DeliverableSpots(self.setup, self._parts, discretization)
+        return DeliverableSpots(self.setup, self._parts, discretization, self._scene)
 
 
 class DeliverableSpots(_SpotWeights, MachineDelivery):
     """The spots that stayed, each bound to the machine's minimum MU."""
 
-    def __init__(self, setup: BeamSetup, ideal: list[_SpotBeam], discretization: Discretization) -> None:
+    def __init__(self, setup: BeamSetup, ideal: list[_SpotBeam], discretization: Discretization, scene: Scene) -> None:
+        self.scene = scene
         self.discretization, weights = discretization, [discretization[str(number)] for number in range(len(ideal))]
         parts = [part.with_spots(on_lattice > 0) for part, on_lattice in zip(ideal, weights, strict=True)]
         lower = np.concatenate([part.least_steps[np.nonzero(part.is_used)[2]] for part in parts])
@@ -160,19 +179,10 @@ def _diffuse_errors(weights: Floats, is_used: Mask, least: Floats) -> None:
 
 
 def _place_spots(
-    beam: ProtonBeam, aim_mm: Floats, setup: BeamSetup, aims: Aims, warnings: list[Notice]
+    beam: ProtonBeam, seen_mm: Floats, depths_mm: Floats, machine: ProtonMachine, settings: BeamSettings
 ) -> tuple[SpotLattice, Mask]:
-    """The spots whose peaks come near the target under some setup error."""
-    assert isinstance(setup.machine, ProtonMachine)
-    machine, settings = setup.machine, setup.settings
-    medium, error, sad_mm = aims.medium, aims.error, beam.sad_mm or machine.sad_mm
-    seen_mm = seen_under_errors(aim_mm, beam, sad_mm, error)
+    """The spots whose peaks come near the target: at its places (shift, point, 2) and depths (range error, point)."""
     half_field_mm = np.array(machine.max_half_field_mm)
-    check_field_size(beam, seen_mm, -half_field_mm, half_field_mm)
-    depths_mm = trace_depths(medium, beam.geometry, sad_mm, aim_mm.T)
-    # Where ranges fall short, the target lies deeper for the machine.
-    depths_mm = depths_mm / (1 + np.array(error.range_errors))[:, None]
-    _check_ranges(beam, machine, depths_mm, warnings)
     seen_mm = np.repeat(seen_mm, len(depths_mm), axis=0)
     cloud_mm = np.column_stack(
         [seen_mm[..., 1].ravel(), seen_mm[..., 0].ravel(), np.resize(depths_mm, seen_mm[..., 0].size)]
@@ -195,18 +205,21 @@ def _place_spots(
     return SpotLattice(w_mm, u_mm, energies_mev), is_used
 
 
-def _check_ranges(beam: ProtonBeam, machine: ProtonMachine, depths_mm: Floats, warnings: list[Notice]) -> None:
-    shortest_mm, longest_mm = machine.source.range_mm[0], machine.source.range_mm[-1]
+def _check_ranges(
+    beam: ProtonBeam, machine: ProtonMachine, depths_mm: Floats, shifter: RangeShifter | None, warnings: list[Notice]
+) -> None:
+    shortest_mm, longest_mm = np.array(machine.source.range_mm)[[0, -1]] - thickness_mm(shifter)
+    behind = f' behind the range shifter "{shifter.name}"' if shifter else ""
     if depths_mm.max() > longest_mm:
         raise InputError(
             f'The beam "{beam.name}" needs a range of {depths_mm.max():.0f} mm, but {machine.name} reaches '
-            f"{longest_mm:.0f} mm. Choose other gantry angles."
+            f"{longest_mm:.0f} mm{behind}. Choose other gantry angles."
         )
-    if depths_mm.min() < shortest_mm:
+    if depths_mm.min() < shortest_mm - PLATEAU_COVERS_MM:
         warnings.append(
             Notice(
                 WarningKind.DELIVERY_LIMITS,
                 f'For the beam "{beam.name}" the target starts at a depth of {depths_mm.min():.0f} mm, but the '
-                f"shortest range is {shortest_mm:.0f} mm and no range shifter is modelled.",
+                f"shortest range is {shortest_mm:.0f} mm{behind or ' without a range shifter'}.",
             )
         )

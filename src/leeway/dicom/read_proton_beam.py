@@ -46,7 +46,7 @@ def _range_shifters(item: Dataset, points: list[Dataset]) -> Iterator[tuple[Rang
             # A shifter with several settings has a thickness for each, so the setting is part of its name.
             name = names[key] if position in ("IN", "1", "") else f"{names[key]} {position}"
             distance_mm = optional_number(setting, "IsocenterToRangeShifterDistance") or known.distance_mm
-            listed[key] = RangeShifter(name, thickness_mm, distance_mm)
+            listed[key] = RangeShifter(name, thickness_mm, distance_mm, position or "IN")
         yield tuple(replace(s, distance_mm=s.distance_mm or snout_mm) for key, s in listed.items() if key not in out)
 
 

@@ -5,15 +5,17 @@ from pydicom import Dataset
 
 from leeway.dicom.header import add_list, decimal, item
 from leeway.dicom.write_beam import beam_item
-from leeway.model.plan import ProtonBeam, ScanningMagnet
+from leeway.model.plan import ProtonBeam, RangeShifter, ScanningMagnet
 from leeway.support.names import LONG_STRING, short_text
 
 
 def proton_beam_item(number: int, beam: ProtonBeam) -> Dataset:
+    """All layers of a new beam have the same range shifters."""
     points, nozzle = _control_points(beam), beam.nozzle
     points[0].update(
         item(GantryPitchAngle=0.0, GantryPitchRotationDirection="NONE", SnoutPosition=nozzle.snout_position_mm)
     )
+    shifters = list(enumerate(beam.layers[0].range_shifters if beam.layers else (), start=1))
     dataset = beam_item(number, beam, points)
     dataset.update(
         item(
@@ -22,7 +24,7 @@ def proton_beam_item(number: int, beam: ProtonBeam) -> Dataset:
             ScanMode="MODULATED",
             ModulatedScanModeType="STATIONARY",
             VirtualSourceAxisDistances=list(beam.sad_mm or ()),
-            NumberOfRangeShifters=0,
+            NumberOfRangeShifters=len(shifters),
             NumberOfLateralSpreadingDevices=len(nozzle.magnets),
             NumberOfRangeModulators=0,
             PatientSupportType="TABLE",
@@ -32,6 +34,9 @@ def proton_beam_item(number: int, beam: ProtonBeam) -> Dataset:
     if nozzle.snout_id:
         dataset.SnoutSequence = [item(SnoutID=short_text(nozzle.snout_id, 16))]
         _add_given(dataset.SnoutSequence[0], "AccessoryCode", nozzle.snout_code, LONG_STRING)
+    if shifters:
+        dataset.RangeShifterSequence = [_shifter(*one) for one in shifters]
+        points[0].RangeShifterSettingsSequence = [_shifter_setting(*one) for one in shifters]
     if nozzle.magnets:
         numbered = list(enumerate(nozzle.magnets, start=1))
         dataset.LateralSpreadingDeviceSequence = [_magnet(*one) for one in numbered]
@@ -60,6 +65,22 @@ def _control_points(beam: ProtonBeam) -> list[Dataset]:
             points.append(point)
             delivered += float(metersets.sum())
     return points
+
+
+def _shifter(number: int, shifter: RangeShifter) -> Dataset:
+    name = shifter.name if shifter.setting in ("IN", "1") else shifter.name.removesuffix(f" {shifter.setting}")
+    return item(
+        RangeShifterNumber=number, RangeShifterID=short_text(name, 16) or str(number), RangeShifterType="BINARY"
+    )
+
+
+def _shifter_setting(number: int, shifter: RangeShifter) -> Dataset:
+    return item(
+        ReferencedRangeShifterNumber=number,
+        RangeShifterSetting=short_text(shifter.setting, LONG_STRING),
+        RangeShifterWaterEquivalentThickness=shifter.thickness_mm,
+        IsocenterToRangeShifterDistance=shifter.distance_mm,
+    )
 
 
 def _magnet(number: int, magnet: ScanningMagnet) -> Dataset:

@@ -10,6 +10,8 @@ from leeway.support.arrays import Floats
 from leeway.support.errors import InputError
 
 _ENERGY_SLACK_MEV = 1.0
+_SHIFTER_SCATTER = 0.8  # plastic, relative to water of the same range loss
+Shifters = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class SpotLayer:
     energy_mev: float
     positions_mm: Floats
     metersets_mu: Floats
-    shifters_mm: tuple[tuple[float, float], ...]
+    shifters_mm: Shifters
 
     @property
     def pull_back_mm(self) -> float:
@@ -39,7 +41,9 @@ def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[
         per_mu = (
             float(source.at(source.protons_per_mu, np.array(layer.energy_mev))) if beam.meterset_unit == "NP" else 1.0
         )
-        shifters_mm = sorted((_placed(s, beam, machine) for s in layer.range_shifters), key=lambda shifter: -shifter[1])
+        shifters_mm = sorted(
+            (shifter_sizes_mm(s, beam, machine) for s in layer.range_shifters), key=lambda shifter: -shifter[1]
+        )
         if layer.metersets.any():
             layers.append(
                 SpotLayer(
@@ -49,7 +53,8 @@ def layers_of(beam: ProtonBeam, machine: ProtonMachine, fractions: int) -> list[
     return layers
 
 
-def _placed(shifter: RangeShifter, beam: ProtonBeam, machine: ProtonMachine) -> tuple[float, float]:
+def shifter_sizes_mm(shifter: RangeShifter, beam: ProtonBeam, machine: ProtonMachine) -> tuple[float, float]:
+    """Its thickness and its distance."""
     thickness_mm = shifter.thickness_mm or machine.range_shifters_mm.get(shifter.name)
     if not thickness_mm or thickness_mm < 0:
         raise InputError(
@@ -62,3 +67,19 @@ def _placed(shifter: RangeShifter, beam: ProtonBeam, machine: ProtonMachine) -> 
             "IsocenterToRangeShifterDistance or SnoutPosition."
         )
     return thickness_mm, shifter.distance_mm
+
+
+def moments_behind(shifters_mm: Shifters, machine: ProtonMachine, range_mm: float) -> Floats:
+    """The variance of the angle, its covariance with the position, and the position's variance, at height 0."""
+    moments, crossed_mm, slices = np.zeros(3), 0.0, (np.arange(20) + 0.5) / 20
+    for thickness_mm, distance_mm in shifters_mm:
+        kicks = (
+            _SHIFTER_SCATTER
+            * machine.scattering.at(crossed_mm + slices * thickness_mm, range_mm)
+            * thickness_mm
+            / len(slices)
+        )
+        levers_mm = distance_mm + (1 - slices) * thickness_mm
+        moments += [kicks.sum(), kicks @ levers_mm, kicks @ levers_mm**2]
+        crossed_mm += thickness_mm
+    return moments

@@ -6,7 +6,7 @@ from typing import cast
 
 from leeway.dose.engine import PartDose, TableKernel
 from leeway.dose.fast.cloud import Scene
-from leeway.dose.fast.proton import SpotKernel, on_lattice
+from leeway.dose.fast.proton import Shifted, SpotKernel, on_lattice
 from leeway.dose.fast.table import Detail
 from leeway.dose.final.blur import blur_kernel
 from leeway.dose.final.pencil_beam import RAY_SPACING_MM, PencilBeam
@@ -41,19 +41,21 @@ class ProtonEngine:
         return [ScannedBeam(beam.geometry, beam.sad_mm or self._machine.sad_mm, layers)] if layers else []
 
     def tables(self, parts: Sequence[ScannedBeam], scene: Scene | None) -> list[tuple[TableKernel, Floats]]:
-        return [table for part in parts for table in self._tables(part, Detail.affordable(len(parts)))]
+        return [table for part in parts for table in self._tables(part, Detail.affordable(len(parts)), scene)]
 
     def final(self, parts: Sequence[ScannedBeam], medium: Volume, blur: Scenario) -> list[PartDose]:
         pivot_mm = pivot_of(part.geometry for part in parts)
         return [self._final(part, medium, blur, pivot_mm) for part in parts]
 
-    def _tables(self, part: ScannedBeam, detail: Detail) -> list[tuple[TableKernel, Floats]]:
+    def _tables(self, part: ScannedBeam, detail: Detail, scene: Scene | None) -> list[tuple[TableKernel, Floats]]:
         """One for each setting of the range shifters."""
         tables: list[tuple[TableKernel, Floats]] = []
         for pull_back_mm in sorted({layer.pull_back_mm for layer in part.layers}):
-            lattice, spots_mu = on_lattice([layer for layer in part.layers if layer.pull_back_mm == pull_back_mm])
-            kernel = SpotKernel(self._machine, part.geometry, lattice, 1, detail)
-            kernel.layout = replace(kernel.layout, sad_mm=part.sad_mm, pull_back_mm=pull_back_mm)
+            layers = [layer for layer in part.layers if layer.pull_back_mm == pull_back_mm]
+            lattice, spots_mu = on_lattice(layers)
+            shifted = Shifted.of(layers[0].shifters_mm, part.geometry, part.sad_mm, scene)
+            kernel = SpotKernel(self._machine, part.geometry, lattice, 1, detail, shifted)
+            kernel.layout = replace(kernel.layout, sad_mm=part.sad_mm)
             tables.append((kernel, spots_mu))
         return tables
 

@@ -141,7 +141,7 @@ class Scattering(Table):
 
 
 class ProtonMachine(Table):
-    """`range_shifters_mm` gives the water-equivalent thickness of shifters that plans only name."""
+    """`range_shifters_mm` gives the water-equivalent thickness of each shifter, by the name that plans give it."""
 
     format: Literal[1]
     modality: Literal["proton"]

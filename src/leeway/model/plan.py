@@ -49,11 +49,15 @@ def open_between_mm(leaf_layers_mm: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class RangeShifter:
-    """Without a water-equivalent thickness, the machine file must know the name. The distance is from the isocentre."""
+    """Without a water-equivalent thickness, the machine file must know the name. The distance is from the isocentre.
+
+    `setting` is DICOM's. Any but IN or 1 is also the end of the name.
+    """
 
     name: str
     thickness_mm: float | None
     distance_mm: float | None
+    setting: str = field(default="IN", compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +153,7 @@ class Nozzle:
     """What a proton machine expects a plan to name. None of it changes the dose.
 
     `counts_particles` says that its files give metersets in NP, whichever unit the beam's are in.
+    `range_shifters` are those that an input plan had in this beam, which a new one may use.
     """
 
     snout_id: str = ""
@@ -157,6 +162,7 @@ class Nozzle:
     tune_id: str = ""
     counts_particles: bool = False
     magnets: tuple[ScanningMagnet, ...] = ()
+    range_shifters: tuple[RangeShifter, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

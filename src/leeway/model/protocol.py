@@ -9,6 +9,7 @@ from leeway.model.setup_error import SetupError
 from leeway.support.arrays import Vector
 
 BODY = "body"
+AUTO_SHIFTER, NO_SHIFTER = "auto", "none"
 LEAST_TURN_DEG = 20.0  # of an arc
 _BODY_WEIGHT = 3.0  # against 1 for an organ, whose mean dose changes far more readily
 
@@ -136,6 +137,7 @@ class BeamSettings:
 
     With `towards_target`, the angles are for a target on the side of gantry 90, and are mirrored for one on the other.
     `arc` holds the arcs for VMAT, and `max_delivery_s` limits their time. `edge_weight` scales the cost of leaf edges.
+    `range_shifter` may name one for every proton beam. It stands `air_gap_mm` from the patient.
     """
 
     photon_gantry_deg: tuple[float, ...] = (0.0, 72.0, 144.0, 216.0, 288.0)
@@ -149,6 +151,8 @@ class BeamSettings:
     arc: tuple[Arc, ...] = ()
     max_delivery_s: float | None = None
     edge_weight: float = 1.0
+    range_shifter: str = AUTO_SHIFTER
+    air_gap_mm: float = 50.0
 
     def of(self, modality: Modality) -> tuple[tuple[BeamGroup, ...], tuple[float, ...]]:
         """Its groups and its gantry angles."""

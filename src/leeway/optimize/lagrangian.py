@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from leeway.dose.fast.dose import under_range_errors
 from leeway.dose.fast.lookup import Points
 from leeway.optimize.formulation import Formulation
 from leeway.optimize.pool import ScenarioPool
@@ -44,9 +45,15 @@ class Lagrangian:
         raises: Mapping[str, float],
     ) -> None:
         self.constraints, self._formulation, lattice = constraints, formulation, formulation.lattice
+        beams = formulation.geometry.ideal.beams
         self.points = Points.of(
             np.hstack([local.points.positions_mm for local in constraints]),
-            np.hstack([c.points.depths_mm / (1 + lattice.range_errors[c.points.scenario]) for c in constraints]),
+            np.hstack(
+                [
+                    under_range_errors(beams, c.points.depths_mm, lattice.range_errors[c.points.scenario])
+                    for c in constraints
+                ]
+            ),
             np.concatenate([lattice.first_of(c.constraint.role) + c.points.scenario for c in constraints]),
         )
         self._in_scenarios = ScenarioPoints(self.points, lattice, formulation.geometry)

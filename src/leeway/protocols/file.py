@@ -11,7 +11,18 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictI
 
 from leeway.model.choices import MOST_FRACTIONS, Axes, Modality, checked_probability
 from leeway.model.goal import LOWEST_PRIORITY, Goal, Objective, Statistic, Tolerance
-from leeway.model.protocol import BODY, LEAST_TURN_DEG, Arc, BeamGroup, BeamSettings, Prescription, Protocol, Role
+from leeway.model.protocol import (
+    AUTO_SHIFTER,
+    BODY,
+    LEAST_TURN_DEG,
+    NO_SHIFTER,
+    Arc,
+    BeamGroup,
+    BeamSettings,
+    Prescription,
+    Protocol,
+    Role,
+)
 from leeway.model.scenario import NO_SHIFT
 from leeway.model.setup_error import SetupError
 from leeway.protocols.derive_syntax import names_in, parse_derivation
@@ -60,6 +71,12 @@ def _per_axis(value: Any) -> Any:
     if isinstance(value, list) and len(value) != 3:
         raise ValueError(f"{value} has {len(value)} values. Give one for all axes, or three for x, y and z.")
     return value if isinstance(value, list) else [value] * 3
+
+
+def _shifter_choice(value: Any) -> Any:
+    if isinstance(value, bool):
+        return AUTO_SHIFTER if value else NO_SHIFTER
+    return word if (word := str(value).strip().lower()) in (AUTO_SHIFTER, NO_SHIFTER) else value
 
 
 def _percent(least: float, most: float) -> BeforeValidator:
@@ -152,6 +169,8 @@ class _Beams(Table):
     arc: Annotated[tuple[_Arc, ...], _one_or_several] = ()
     max_delivery_s: _Number | None = Field(default=None, ge=10, le=3600)
     edge_weight: _Number = Field(default=BeamSettings.edge_weight, ge=0, le=100)
+    range_shifter: Annotated[str, BeforeValidator(_shifter_choice), Field(min_length=1)] = BeamSettings.range_shifter
+    air_gap_mm: _Number = Field(default=BeamSettings.air_gap_mm, ge=10, le=500)
 
     @model_validator(mode="after")
     def _say_one_thing(self) -> Self:

@@ -69,8 +69,9 @@ def setup_error_content(error: SetupError) -> dict[str, Any]:
 
 def beams_content(beams: BeamSettings) -> dict[str, Any]:
     content = {key: value for key, value in vars(beams).items() if value}
-    if content.pop("edge_weight", 0.0) != BeamSettings.edge_weight:
-        content["edge_weight"] = beams.edge_weight
+    for key in ("edge_weight", "range_shifter", "air_gap_mm"):
+        if content.pop(key, 0.0) != getattr(BeamSettings, key):
+            content[key] = getattr(beams, key)
     for modality in Modality:
         if groups := getattr(beams, modality):
             del content[f"{modality}_gantry_deg"]

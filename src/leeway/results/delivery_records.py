@@ -1,14 +1,16 @@
-"""The delivery figures of photon beams, as records of `result.json`."""
+"""The delivery figures of photon beams and the range shifters of proton beams, as records of `result.json`."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from leeway.dose.layers import shifter_sizes_mm
 from leeway.evaluate import delivery_figures as figures
 from leeway.machines.photon import PhotonMachine
-from leeway.model.plan import Beam, PhotonBeam
+from leeway.machines.proton import ProtonMachine
+from leeway.model.plan import Beam, PhotonBeam, ProtonBeam
 from leeway.results.plan_result import PlanResult
-from leeway.results.schema import ArcRecord, DeliveryRecord
+from leeway.results.schema import ArcRecord, DeliveryRecord, RangeShifterRecord
 from leeway.support.notices import Notice, WarningKind
 
 
@@ -47,3 +49,14 @@ def delivery_notices(found: PlanResult, delivery: DeliveryRecord | None) -> Iter
             f"A fraction takes {delivery.time_s:g} s at the speeds of {found.machine.name}, but the protocol's "
             f"max_delivery_s is {limit_s:g}. Allow more time, or plan with fewer segments or shorter arcs.",
         )
+
+
+def range_shifter_records(found: PlanResult, beam: Beam) -> list[RangeShifterRecord]:
+    if not (isinstance(beam, ProtonBeam) and isinstance(found.machine, ProtonMachine) and beam.meterset):
+        return []
+    used = dict.fromkeys(shifter for layer in beam.layers for shifter in layer.range_shifters)
+    sizes_mm = (shifter_sizes_mm(shifter, beam, found.machine) for shifter in used)
+    return [
+        RangeShifterRecord(name=shifter.name, thickness_mm=thickness_mm, distance_mm=distance_mm)
+        for shifter, (thickness_mm, distance_mm) in zip(used, sizes_mm, strict=True)
+    ]

@@ -127,6 +127,14 @@ class ArcRecord(Record):
     travel_deg: float
 
 
+class RangeShifterRecord(Record):
+    """The thickness is water-equivalent, and the distance is from the isocentre to its downstream face."""
+
+    name: str
+    thickness_mm: float
+    distance_mm: float
+
+
 class BeamRecord(Record):
     """`meterset` is in MU per fraction. Photon beams have segments; proton beams have layers and spots."""
 
@@ -139,6 +147,7 @@ class BeamRecord(Record):
     segments: int = 0
     layers: int = 0
     spots: int = 0
+    range_shifters: list[RangeShifterRecord] = []
     arc: ArcRecord | None = None
     delivery: DeliveryRecord | None = None
 

@@ -861,6 +861,8 @@ class BeamSettings(_message.Message):
     ARC_FIELD_NUMBER: _builtins.int
     MAX_DELIVERY_S_FIELD_NUMBER: _builtins.int
     EDGE_WEIGHT_FIELD_NUMBER: _builtins.int
+    RANGE_SHIFTER_FIELD_NUMBER: _builtins.int
+    AIR_GAP_MM_FIELD_NUMBER: _builtins.int
     max_segments: _builtins.int
     """The most MLC segments in a plan. Unset: 50."""
     spot_spacing_mm: _builtins.float
@@ -875,6 +877,12 @@ class BeamSettings(_message.Message):
     """
     edge_weight: _builtins.float
     """Scales the cost of leaf edges, from 0 for none to 100. Unset: 1."""
+    range_shifter: _builtins.str
+    """For protons: "auto" gives a beam a range shifter if its target is too shallow, "none" never does, and any other
+    text names one of the machine's for every beam. Unset: "auto".
+    """
+    air_gap_mm: _builtins.float
+    """From a range shifter to the nearest part of the patient, from 10 to 500. Unset: 50."""
     @_builtins.property
     def photon_gantry_deg(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """IEC 61217. Empty: five equispaced fields from 0 degrees."""
@@ -909,11 +917,15 @@ class BeamSettings(_message.Message):
         arc: _abc.Iterable[Global___Arc] | None = ...,
         max_delivery_s: _builtins.float | None = ...,
         edge_weight: _builtins.float | None = ...,
+        range_shifter: _builtins.str | None = ...,
+        air_gap_mm: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_edge_weight", b"_edge_weight", "_layer_spacing_mm", b"_layer_spacing_mm", "_max_delivery_s", b"_max_delivery_s", "_max_segments", b"_max_segments", "_spot_spacing_mm", b"_spot_spacing_mm", "edge_weight", b"edge_weight", "layer_spacing_mm", b"layer_spacing_mm", "max_delivery_s", b"max_delivery_s", "max_segments", b"max_segments", "spot_spacing_mm", b"spot_spacing_mm"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_air_gap_mm", b"_air_gap_mm", "_edge_weight", b"_edge_weight", "_layer_spacing_mm", b"_layer_spacing_mm", "_max_delivery_s", b"_max_delivery_s", "_max_segments", b"_max_segments", "_range_shifter", b"_range_shifter", "_spot_spacing_mm", b"_spot_spacing_mm", "air_gap_mm", b"air_gap_mm", "edge_weight", b"edge_weight", "layer_spacing_mm", b"layer_spacing_mm", "max_delivery_s", b"max_delivery_s", "max_segments", b"max_segments", "range_shifter", b"range_shifter", "spot_spacing_mm", b"spot_spacing_mm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_edge_weight", b"_edge_weight", "_layer_spacing_mm", b"_layer_spacing_mm", "_max_delivery_s", b"_max_delivery_s", "_max_segments", b"_max_segments", "_spot_spacing_mm", b"_spot_spacing_mm", "arc", b"arc", "edge_weight", b"edge_weight", "layer_spacing_mm", b"layer_spacing_mm", "max_delivery_s", b"max_delivery_s", "max_segments", b"max_segments", "photon", b"photon", "photon_gantry_deg", b"photon_gantry_deg", "proton", b"proton", "proton_gantry_deg", b"proton_gantry_deg", "spot_spacing_mm", b"spot_spacing_mm", "towards_target", b"towards_target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_air_gap_mm", b"_air_gap_mm", "_edge_weight", b"_edge_weight", "_layer_spacing_mm", b"_layer_spacing_mm", "_max_delivery_s", b"_max_delivery_s", "_max_segments", b"_max_segments", "_range_shifter", b"_range_shifter", "_spot_spacing_mm", b"_spot_spacing_mm", "air_gap_mm", b"air_gap_mm", "arc", b"arc", "edge_weight", b"edge_weight", "layer_spacing_mm", b"layer_spacing_mm", "max_delivery_s", b"max_delivery_s", "max_segments", b"max_segments", "photon", b"photon", "photon_gantry_deg", b"photon_gantry_deg", "proton", b"proton", "proton_gantry_deg", b"proton_gantry_deg", "range_shifter", b"range_shifter", "spot_spacing_mm", b"spot_spacing_mm", "towards_target", b"towards_target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__air_gap_mm: _TypeAlias = _typing.Literal["air_gap_mm"]  # noqa: Y015
+    _WhichOneofArgType__air_gap_mm: _TypeAlias = _typing.Literal["_air_gap_mm", b"_air_gap_mm"]  # noqa: Y015
     _WhichOneofReturnType__edge_weight: _TypeAlias = _typing.Literal["edge_weight"]  # noqa: Y015
     _WhichOneofArgType__edge_weight: _TypeAlias = _typing.Literal["_edge_weight", b"_edge_weight"]  # noqa: Y015
     _WhichOneofReturnType__layer_spacing_mm: _TypeAlias = _typing.Literal["layer_spacing_mm"]  # noqa: Y015
@@ -922,8 +934,12 @@ class BeamSettings(_message.Message):
     _WhichOneofArgType__max_delivery_s: _TypeAlias = _typing.Literal["_max_delivery_s", b"_max_delivery_s"]  # noqa: Y015
     _WhichOneofReturnType__max_segments: _TypeAlias = _typing.Literal["max_segments"]  # noqa: Y015
     _WhichOneofArgType__max_segments: _TypeAlias = _typing.Literal["_max_segments", b"_max_segments"]  # noqa: Y015
+    _WhichOneofReturnType__range_shifter: _TypeAlias = _typing.Literal["range_shifter"]  # noqa: Y015
+    _WhichOneofArgType__range_shifter: _TypeAlias = _typing.Literal["_range_shifter", b"_range_shifter"]  # noqa: Y015
     _WhichOneofReturnType__spot_spacing_mm: _TypeAlias = _typing.Literal["spot_spacing_mm"]  # noqa: Y015
     _WhichOneofArgType__spot_spacing_mm: _TypeAlias = _typing.Literal["_spot_spacing_mm", b"_spot_spacing_mm"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__air_gap_mm) -> _WhichOneofReturnType__air_gap_mm | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__edge_weight) -> _WhichOneofReturnType__edge_weight | None: ...
     @_typing.overload
@@ -932,6 +948,8 @@ class BeamSettings(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_delivery_s) -> _WhichOneofReturnType__max_delivery_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_segments) -> _WhichOneofReturnType__max_segments | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__range_shifter) -> _WhichOneofReturnType__range_shifter | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__spot_spacing_mm) -> _WhichOneofReturnType__spot_spacing_mm | None: ...
 

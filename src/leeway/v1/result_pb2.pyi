@@ -369,6 +369,7 @@ class Beam(_message.Message):
     SPOTS_FIELD_NUMBER: _builtins.int
     ARC_FIELD_NUMBER: _builtins.int
     DELIVERY_FIELD_NUMBER: _builtins.int
+    RANGE_SHIFTERS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the RTPLAN."""
     gantry_deg: _builtins.float
@@ -397,6 +398,10 @@ class Beam(_message.Message):
     def delivery(self) -> Global___Delivery:
         """As in Result. Also unset for a beam without a meterset."""
 
+    @_builtins.property
+    def range_shifters(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeShifter]:
+        """For protons: each that is in the beam for any layer."""
+
     def __init__(
         self,
         *,
@@ -411,14 +416,45 @@ class Beam(_message.Message):
         spots: _builtins.int = ...,
         arc: Global___GantryArc | None = ...,
         delivery: Global___Delivery | None = ...,
+        range_shifters: _abc.Iterable[Global___RangeShifter] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "delivery", b"delivery", "isocenter", b"isocenter"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "collimator_deg", b"collimator_deg", "couch_deg", b"couch_deg", "delivery", b"delivery", "gantry_deg", b"gantry_deg", "isocenter", b"isocenter", "layers", b"layers", "meterset", b"meterset", "name", b"name", "segments", b"segments", "spots", b"spots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "collimator_deg", b"collimator_deg", "couch_deg", b"couch_deg", "delivery", b"delivery", "gantry_deg", b"gantry_deg", "isocenter", b"isocenter", "layers", b"layers", "meterset", b"meterset", "name", b"name", "range_shifters", b"range_shifters", "segments", b"segments", "spots", b"spots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Beam: _TypeAlias = Beam  # noqa: Y015
+
+@_typing.final
+class RangeShifter(_message.Message):
+    """A slab in a proton beam."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    THICKNESS_MM_FIELD_NUMBER: _builtins.int
+    DISTANCE_MM_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As in the RTPLAN."""
+    thickness_mm: _builtins.float
+    """Water-equivalent."""
+    distance_mm: _builtins.float
+    """From the isocentre to its downstream face."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        thickness_mm: _builtins.float = ...,
+        distance_mm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance_mm", b"distance_mm", "name", b"name", "thickness_mm", b"thickness_mm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RangeShifter: _TypeAlias = RangeShifter  # noqa: Y015
 
 @_typing.final
 class GantryArc(_message.Message):

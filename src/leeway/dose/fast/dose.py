@@ -35,6 +35,12 @@ def trace(medium: Volume, layouts: Sequence[Layout], positions_mm: Floats, every
     return Points.of(positions_mm, depths_mm)
 
 
+def under_range_errors(layouts: Sequence[Layout], depths_mm: Floats, range_errors: float | Floats) -> Floats:
+    """Depths (beam, point). A range shifter's thickness is known, so only the patient's part of them changes."""
+    shifters_mm = np.array([[layout.pull_back_mm] for layout in layouts], dtype=np.float32)
+    return shifters_mm + (depths_mm - shifters_mm) / (1 + range_errors)
+
+
 class FastDose:
     """The dose of all fractions. Protons are weighted by the machine's RBE."""
 
@@ -59,8 +65,7 @@ class FastDose:
         if batch.rotations_deg is not None or batch.offsets_mm is not None or np.ndim(batch.range_error):
             return self._moved(points, batch, with_variance=False)[0]
         if range_error := float(batch.range_error):
-            shifters_mm = self._pull_backs_mm[:, None]
-            points = points._replace(depths_mm=shifters_mm + (points.depths_mm - shifters_mm) / (1 + range_error))
+            points = points._replace(depths_mm=under_range_errors(self.beams, points.depths_mm, range_error))
         return look_up_each(self._tables(batch.blur_mm), self._layouts, points, batch.shifts_mm)
 
     def with_variance(self, points: Points, batch: ScenarioBatch) -> Floats:

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
+from leeway.dose.fast.cloud import Scene
 from leeway.dose.fast.table import Axis, Detail, Layout, fading_out
-from leeway.dose.layers import SpotLayer
+from leeway.dose.layers import Shifters, SpotLayer, moments_behind
+from leeway.dose.raytrace import trace_depths
 from leeway.machines.proton import ProtonMachine
 from leeway.model.geometry import BeamGeometry
 from leeway.support.arrays import Floats
@@ -44,11 +46,39 @@ class SpotLattice(NamedTuple):
     energies_mev: Floats
 
 
+class Shifted(NamedTuple):
+    """A beam's range shifters as one: their water-equivalent thickness, and the air between them and the skin."""
+
+    pull_back_mm: float = 0.0
+    air_gap_mm: float = 0.0
+
+    @classmethod
+    def of(
+        cls, shifters_mm: Shifters, geometry: BeamGeometry, sad_mm: tuple[float, float], scene: Scene | None
+    ) -> "Shifted":
+        """The skin is that above a typical point of the targets. Without a scene there is no gap."""
+        pull_back_mm = sum(thickness_mm for thickness_mm, _ in shifters_mm)
+        if not (shifters_mm and scene):
+            return cls(pull_back_mm)
+        depths_mm = trace_depths(scene.medium, geometry, sad_mm, scene.targets_mm.T)
+        skin_mm = float(np.median(geometry.project(scene.targets_mm, sad_mm)[:, 2] + depths_mm))
+        return cls(pull_back_mm, max(min(distance_mm for _, distance_mm in shifters_mm) - skin_mm, 0.0))
+
+
+UNSHIFTED = Shifted()
+
+
 class SpotKernel:
     """The linear map from MU per fraction on a spot lattice to a table in Gy, weighted by the RBE."""
 
     def __init__(
-        self, machine: ProtonMachine, geometry: BeamGeometry, lattice: SpotLattice, fractions: int, detail: Detail
+        self,
+        machine: ProtonMachine,
+        geometry: BeamGeometry,
+        lattice: SpotLattice,
+        fractions: int,
+        detail: Detail,
+        shifted: Shifted = UNSHIFTED,
     ) -> None:
         steps = _STEPS[detail]
         w, u = (
@@ -62,8 +92,11 @@ class SpotKernel:
         depth = _depth_axis(machine, lattice.energies_mev, steps)
         range_mm = float(machine.source.at(machine.source.range_mm, lattice.energies_mev).mean())
         mixing_mm = _MIXING_SHARE * float(machine.spread.core_sigma_mm.at(np.array(range_mm), range_mm))
-        self.layout = Layout(geometry, machine.sad_mm, w, u, depth, mixing_mm=mixing_mm)
+        self.layout = Layout(geometry, machine.sad_mm, w, u, depth, shifted.pull_back_mm, mixing_mm)
         integrals, sigmas_mm = np.stack([machine.pencil_beam(e, depth.nodes_mm) for e in lattice.energies_mev], axis=1)
+        if shifted.air_gap_mm:
+            gaps_mm2 = [_across_the_gap_mm2(machine, e, shifted, depth.nodes_mm) for e in lattice.energies_mev]
+            sigmas_mm = np.sqrt(sigmas_mm**2 + np.array(gaps_mm2)[..., None])
         count = 1 + max(int(np.ceil(np.log(sigmas_mm.max() / sigmas_mm.min()) / np.log(steps.gaussian_ratio))), 0)
         basis_mm = np.geomspace(sigmas_mm.min(), sigmas_mm.max(), count)
         in_depth = np.einsum("ldg,ldgk->kld", integrals, in_basis(sigmas_mm, basis_mm)) * fractions * machine.rbe
@@ -145,6 +178,14 @@ def on_lattice(layers: Sequence[SpotLayer]) -> tuple[SpotLattice, Floats]:
     spots_mu = np.zeros([len(values) for values, _ in axes])
     np.add.at(spots_mu, tuple(index for _, index in axes), np.concatenate([layer.metersets_mu for layer in layers]))
     return SpotLattice(*(values for values, _ in axes)), spots_mu
+
+
+def _across_the_gap_mm2(machine: ProtonMachine, energy_mev: float, shifted: Shifted, depths_mm: Floats) -> Floats:
+    """The table has the shifter as water that touches the patient. In the air gap, its scatter widens the spot more."""
+    range_mm = float(machine.source.at(machine.source.range_mm, np.array(energy_mev)))
+    angle, covariance, _ = moments_behind(((shifted.pull_back_mm, 0.0),), machine, range_mm)
+    gap_mm, inside_mm = shifted.air_gap_mm, np.clip(depths_mm, shifted.pull_back_mm, None) - shifted.pull_back_mm
+    return gap_mm * (2 * covariance + angle * (gap_mm + 2 * inside_mm))
 
 
 def _depth_axis(machine: ProtonMachine, energies_mev: Floats, steps: _Steps) -> Axis:

@@ -14,7 +14,7 @@ from scipy.signal import fftconvolve
 
 from leeway.dose.fast.lookup import Points, look_up_alone
 from leeway.dose.fast.table import Axis, Layout, Layouts
-from leeway.dose.layers import SpotLayer
+from leeway.dose.layers import SpotLayer, moments_behind
 from leeway.dose.rays import Rays, cell_thickness_mm, matter_heights_mm, seen_bounds_mm
 from leeway.machines.proton import ProtonMachine
 from leeway.model.geometry import BeamGeometry
@@ -34,7 +34,6 @@ _NARROWEST_BETWEEN_MM = np.linspace(-100, 250, 8)
 _FAINTEST_SHARE = 1e-4
 # Per mm of water-equivalent depth, cortical bone (stopping power 1.7) scatters 1.5 times as much as water.
 _SOFT_TISSUE, _MORE_SCATTER_PER_STOPPING_POWER = 1.03, 0.75
-_SHIFTER_SCATTER = 0.8  # plastic, relative to water of the same range loss
 
 
 class _Layers(NamedTuple):
@@ -98,7 +97,9 @@ class PencilBeam:
             np.array([layer.pull_back_mm for layer in layers], dtype=float),
             last_depth,
             np.ascontiguousarray(in_depth, dtype=np.float32),
-            np.array([_behind_shifters(layer, machine, mm) for layer, mm in zip(layers, ranges_mm, strict=True)]),
+            np.array(
+                [moments_behind(layer.shifters_mm, machine, mm) for layer, mm in zip(layers, ranges_mm, strict=True)]
+            ),
             np.empty(0),
         )
         self._along_w, self._along_u = _spreading(self._w, self._w_mm), _spreading(self._u, self._u_mm)
@@ -150,22 +151,6 @@ def _in_depth(machine: ProtonMachine, energy_mev: float, range_mm: float, depths
     integrals, sigmas_mm = machine.pencil_beam(energy_mev, depths_mm)
     parts = np.stack([integrals, np.maximum(sigmas_mm**2 - sigmas_mm[:, :1] ** 2, 0)], axis=-1)
     return np.column_stack([machine.scattering.at(depths_mm, range_mm), parts.reshape(len(depths_mm), -1)])
-
-
-def _behind_shifters(layer: SpotLayer, machine: ProtonMachine, range_mm: float) -> Floats:
-    """The variance of the angle, its covariance with the position, and the position's variance, at height 0."""
-    moments, crossed_mm, slices = np.zeros(3), 0.0, (np.arange(20) + 0.5) / 20
-    for thickness_mm, distance_mm in layer.shifters_mm:
-        kicks = (
-            _SHIFTER_SCATTER
-            * machine.scattering.at(crossed_mm + slices * thickness_mm, range_mm)
-            * thickness_mm
-            / len(slices)
-        )
-        levers_mm = distance_mm + (1 - slices) * thickness_mm
-        moments += [kicks.sum(), kicks @ levers_mm, kicks @ levers_mm**2]
-        crossed_mm += thickness_mm
-    return moments
 
 
 def _spreading(axis: Axis, rays_mm: Floats) -> Floats:
