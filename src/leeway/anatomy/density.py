@@ -58,7 +58,7 @@ def medium_of(
         values = _averaged(ct_hu, body, curve or usual, grid, warnings)
     # The smaller ROI wins where two overlap, as an insert does in a phantom.
     for solid, structure in sorted(((solid_of(s), s) for s in overridden), key=lambda pair: -pair[0].volume_cc):
-        value = _override(structure, modality)
+        value = override_of(structure, modality)
         share = partial_volumes(solid, grid)
         # Beside the body is vacuum, so its own override leaves nothing of what was there.
         values[:] = share * value + (1 - share) * values * (structure.name != body.name)
@@ -119,15 +119,9 @@ def _overlaps(new_mm: Floats, old_mm: Floats) -> Floats:
 def _overridden(structures: Sequence[Structure], warnings: list[Notice]) -> list[Structure]:
     found = []
     for structure in structures:
-        if structure.is_empty:
+        if structure.is_empty or structure.kind == "BOLUS":  # a bolus is there only for the beams that refer to it
             continue
-        if structure.kind == "BOLUS":
-            warnings.append(
-                Notice(
-                    WarningKind.DENSITY_OVERRIDE, f'The bolus "{structure.name}" is left out: the new beams have none.'
-                )
-            )
-        elif structure.has_override:
+        if structure.has_override:
             found.append(structure)
         elif structure.kind in ("SUPPORT", "FIXATION"):
             warnings.append(
@@ -139,7 +133,7 @@ def _overridden(structures: Sequence[Structure], warnings: list[Notice]) -> list
     return found
 
 
-def _override(structure: Structure, modality: Modality) -> float:
+def override_of(structure: Structure, modality: Modality) -> float:
     """The value given for this modality, or else that of tissue with the value given for the other."""
     density, stopping_power = structure.density_override, structure.stopping_power_override
     if modality is Modality.PHOTON:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
+from leeway.anatomy.bolus import bolus_notices, boluses_of, with_boluses
 from leeway.anatomy.density import CtCalibration, medium_of
 from leeway.anatomy.derived import derived_structure
 from leeway.anatomy.outline import outline_body
@@ -19,6 +20,7 @@ from leeway.model.choices import DensityOverrides, Modality
 from leeway.model.derivation import DerivedRoi
 from leeway.model.goal import Goal, Implied, Objective, Part, RoleGoal, Statistic
 from leeway.model.grid import GRID_SPACING_MM, Grid, Volume
+from leeway.model.plan import Beam
 from leeway.model.prescription import with_implied_goals
 from leeway.model.protocol import BODY, Protocol, Role
 from leeway.model.structure import Structure
@@ -131,8 +133,9 @@ def prepare_patient(
     for role in roles:
         _check_inside_ct(role, drawn[role.name], case.ct_hu.grid, warnings)
     structures = with_chosen_overrides(case.structures, body, case.ct_hu, overrides, warnings)
+    beams = case.plan.beams if case.plan and case.plan.modality is modality else ()
     derived = {name for name, roi in matched.items() if isinstance(roi, DerivedRoi)}
-    patient = _patient(case.ct_hu, structures, roles, drawn, modality, warnings, curve, derived)
+    patient = _patient(case.ct_hu, structures, roles, drawn, modality, warnings, curve, beams, derived)
     targets = [(roi.role, roi.structure) for roi in patient.targets]
     with_parts = {
         roi.role.name: _with_parts(roi, parts_of(target, targets, whole_body, slices_z_mm, protocol.setup_error))
@@ -183,10 +186,11 @@ def water_patient(
     modality: Modality,
     warnings: list[Notice],
     overrides: DensityOverrides = DensityOverrides.AUTO,
+    beams: Sequence[Beam] = (),
 ) -> Patient:
-    """Without a CT: the body is water, apart from density overrides."""
+    """Without a CT: the body is water, apart from density overrides and the boluses of these beams."""
     structures = with_chosen_overrides(structures, body, None, overrides, warnings)
-    return _patient(None, structures, (Role(BODY, ()),), {BODY: body}, modality, warnings, None)
+    return _patient(None, structures, (Role(BODY, ()),), {BODY: body}, modality, warnings, None, beams)
 
 
 def _patient(
@@ -197,6 +201,7 @@ def _patient(
     modality: Modality,
     warnings: list[Notice],
     curve: CtCalibration | None,
+    beams: Sequence[Beam],
     derived: Collection[str] = (),
 ) -> Patient:
     matched = {
@@ -206,7 +211,8 @@ def _patient(
     every = [Roi(r, matched[r.name], solid_of(matched[r.name]), is_derived=r.name in derived) for r in roles]
     every = [_with_possible_goals(roi, warnings) for roi in every]
     rois = {roi.role.name: roi for roi in every if roi.role.shapes_the_plan}
-    overridden = [s for s in structures if s.has_override and not s.is_empty]
+    boluses = boluses_of(beams, structures, warnings)
+    overridden = [*(s for s in structures if s.has_override and not s.is_empty), *boluses.values()]
     grid = _grid_around(np.vstack([s.bounds_mm for s in (*(roi.structure for roi in rois.values()), *overridden)]))
     body_share = partial_volumes(rois[BODY].solid, grid)
     tissue = body_share > 0
@@ -218,6 +224,8 @@ def _patient(
             inside_cc = VOXEL_CC * float(np.minimum(share, body_share[box]).sum())
             _check_inside_body(roi, rois[BODY], 1 - inside_cc / roi.solid.volume_cc, warnings)
     medium = medium_of(ct_hu, matched[BODY], structures, grid, modality, warnings, curve)
+    medium = with_boluses(medium, body_share, boluses, beams, modality)
+    warnings += bolus_notices(boluses, structures, beams, modality)
     return Patient(medium, tissue, rois, {roi.role.name: roi for roi in every if not roi.role.shapes_the_plan})
 
 

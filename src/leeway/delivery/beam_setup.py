@@ -13,7 +13,7 @@ from leeway.delivery.given_arcs import arcs_in
 from leeway.delivery.hardware import adopted, empty_beam
 from leeway.machines.file import Machine
 from leeway.model.choices import Modality, Technique
-from leeway.model.geometry import BeamGeometry
+from leeway.model.geometry import BeamGeometry, Bolus
 from leeway.model.plan import Beam, PhotonBeam, Plan, ProtonBeam
 from leeway.model.protocol import Arc, BeamGroup, BeamSettings, Protocol
 from leeway.support.arrays import Vector
@@ -90,7 +90,9 @@ def arrange_beams(
             text = _why_replaced(given, bool(chosen), "arc" if is_vmat else modality, len(isocenters_mm))
             warnings.append(Notice(WarningKind.PLAN_INPUT, text))
         chosen = chosen or (_USUAL_ARCS if is_vmat else [BeamGroup(angles_deg)])
+        boluses = _shared_boluses(alike, warnings)
         for name, geometry, turn_deg, targets in beam_directions(chosen, settings, patient, position, isocenters_mm):
+            geometry = replace(geometry, boluses=boluses)
             beam = empty_beam(name, geometry, machine)
             if alike:
                 beam = adopted(replace(alike[0], name=name, geometry=geometry), machine, warnings)
@@ -124,6 +126,15 @@ def _kept(
         text = f"The RTPLAN's {len(beams)} beam directions are used, not the protocol's {len(wanted_deg)}."
         warnings.append(Notice(WarningKind.PROTOCOL_OVERRIDDEN, text))
     return beams
+
+
+def _shared_boluses(replaced: tuple[Beam, ...], warnings: list[Notice]) -> tuple[Bolus, ...]:
+    """New directions get the boluses only if all the beams that they replace had the same."""
+    if len({beam.geometry.bolus_numbers for beam in replaced}) > 1:
+        text = "The RTPLAN's beams differ in their boluses, so the beams that take their place have none."
+        warnings.append(Notice(WarningKind.PLAN_INPUT, text))
+        return ()
+    return replaced[0].geometry.boluses if replaced else ()
 
 
 def _turning(beam: Beam, turn_deg: float) -> Beam:

@@ -18,6 +18,7 @@ from leeway.dose.fast.table import Detail
 from leeway.dose.layers import shifter_sizes_mm
 from leeway.dose.raytrace import trace_depths
 from leeway.machines.proton import ProtonMachine
+from leeway.model.medium import seen_by
 from leeway.model.plan import Beam, Layer, Plan, ProtonBeam, RangeShifter
 from leeway.model.protocol import BeamSettings
 from leeway.support.arrays import Floats, Mask
@@ -44,7 +45,9 @@ class _SpotBeam:
             trace_depths(aims.medium, beam.geometry, sad_mm, aim_mm.T) / (1 + np.array(error.range_errors))[:, None]
         )
         if shifter := chosen_shifter(beam, machine, setup.settings, depths_mm, warnings):
-            beam, shifter = placed(beam, shifter, seen_mm.reshape(-1, 2), aims.medium, setup.settings.air_gap_mm)
+            beam, shifter = placed(
+                beam, shifter, seen_mm.reshape(-1, 2), seen_by(beam.geometry, aims.medium), setup.settings.air_gap_mm
+            )
         _check_ranges(beam, machine, depths_mm, shifter, warnings)
         lattice, self.is_used = _place_spots(beam, seen_mm, depths_mm + thickness_mm(shifter), machine, setup.settings)
         self._beam, self._lattice, self._machine, self._shifters = beam, lattice, machine, (shifter,) if shifter else ()

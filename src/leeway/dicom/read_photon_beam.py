@@ -39,14 +39,14 @@ def photon_beam(
     isocenters_mm = np.array([state["IsocenterPosition"] for state in states])
     if common["has_isocenter"] and np.abs(np.diff(isocenters_mm, axis=0)).max(initial=0) > _LARGEST_ISOCENTER_STEP_MM:
         unmodelled.append("an isocentre that moves far between two control points")
-    segments, position = [], common["geometry"].patient_position
+    segments, setup = [], (common["geometry"].patient_position, common["geometry"].boluses)
     for index in np.flatnonzero(steps > 0):
         start, end = collimation.openings[index : index + 2]
         motion = None
         if is_arc or _differ(start, end):
             angles_deg = np.concatenate([states[index][keyword] for keyword in ANGLES])
-            before = BeamGeometry(vector(isocenters_mm[index]), *vector(angles_deg), position)
-            after = BeamGeometry(vector(isocenters_mm[index + 1]), *vector(angles_deg + turned_deg[index]), position)
+            before = BeamGeometry(vector(isocenters_mm[index]), *vector(angles_deg), *setup)
+            after = BeamGeometry(vector(isocenters_mm[index + 1]), *vector(angles_deg + turned_deg[index]), *setup)
             motion = Motion(before, after, end.jaws_mm, _leaves_mm(end), _layers_mm(end))
         meterset = float(steps[index] * meterset_per_weight)
         segments.append(Segment(meterset, start.jaws_mm, _leaves_mm(start), motion, _layers_mm(start)))

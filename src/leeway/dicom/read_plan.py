@@ -17,7 +17,7 @@ from leeway.dicom.read_photon_beam import photon_beam
 from leeway.dicom.read_proton_beam import proton_beam
 from leeway.dicom.screen_plan import Finding, screen
 from leeway.model.choices import Modality
-from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry
+from leeway.model.geometry import PATIENT_POSITIONS, BeamGeometry, Bolus
 from leeway.model.plan import Beam, Plan
 from leeway.support import limits
 from leeway.support.arrays import vector
@@ -143,6 +143,7 @@ def _beam(use: Use, name: str, is_ion: bool, position: str, notes: list[str]) ->
         0.0 if is_ion else float(states[0]["BeamLimitingDeviceAngle"][0]),
         float(states[0]["PatientSupportAngle"][0]),
         position,
+        tuple(sorted(set(map(_bolus, items(item, "ReferencedBolusSequence"))))),
     )
     unit = text(item, "PrimaryDosimeterUnit").upper()
     if is_ion and use.meterset and not unit:
@@ -170,6 +171,10 @@ def _beam(use: Use, name: str, is_ion: bool, position: str, notes: list[str]) ->
         beam = photon_beam(item, points, states, meterset_per_weight, common, notes)
     faults = (*beam.faults, *_control_point_faults(points, states), *_meterset_faults(beam, final_weight))
     return replace(beam, faults=faults)
+
+
+def _bolus(item: Dataset) -> Bolus:
+    return Bolus(round(number(item, "ReferencedROINumber")), text(item, "BolusID"), text(item, "AccessoryCode"))
 
 
 def _control_point_faults(points: list[Dataset], states: list[State]) -> Iterator[str]:

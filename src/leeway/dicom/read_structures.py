@@ -93,7 +93,9 @@ def read_structures(
                 )
             )
             structures[key] = replace(structures[key], why_empty=warnings[-1])
-        return tuple(_with_overrides(structure, observed.get(key, [])) for key, structure in structures.items())
+        return tuple(
+            _with_overrides(replace(roi, number=key), observed.get(key, [])) for key, roi in structures.items()
+        )
 
 
 def _polygons(name: str, contours: list[Dataset], warnings: list[Notice]) -> list[Floats]:

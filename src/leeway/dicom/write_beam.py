@@ -3,8 +3,9 @@
 from pydicom import Dataset
 
 from leeway.dicom.header import decimal, decimals, item
+from leeway.model.geometry import Bolus
 from leeway.model.plan import Beam
-from leeway.support.names import short_text
+from leeway.support.names import LONG_STRING, short_text
 
 
 def angle(angle_deg: float) -> str:
@@ -35,7 +36,7 @@ def beam_item(number: int, beam: Beam, points: list[Dataset]) -> Dataset:
             IsocenterPosition=decimals(geometry.isocenter_mm),
         )
     )
-    return item(
+    dataset = item(
         BeamNumber=number,
         BeamName=beam.name,
         TreatmentMachineName=short_text(beam.machine_name, 16),
@@ -44,8 +45,16 @@ def beam_item(number: int, beam: Beam, points: list[Dataset]) -> Dataset:
         ReferencedPatientSetupNumber=number,
         NumberOfWedges=0,
         NumberOfCompensators=0,
-        NumberOfBoli=0,
+        NumberOfBoli=len(geometry.boluses),
         NumberOfBlocks=0,
         NumberOfControlPoints=len(points),
         FinalCumulativeMetersetWeight=points[-1].CumulativeMetersetWeight,
     )
+    if geometry.boluses:
+        dataset.ReferencedBolusSequence = list(map(_bolus, geometry.boluses))
+    return dataset
+
+
+def _bolus(bolus: Bolus) -> Dataset:
+    names = {"BolusID": short_text(bolus.name, 16), "AccessoryCode": short_text(bolus.accessory_code, LONG_STRING)}
+    return item(ReferencedROINumber=bolus.roi_number, **{keyword: name for keyword, name in names.items() if name})

@@ -22,6 +22,7 @@ from leeway.dose.region import Region
 from leeway.machines.photon import PhotonMachine
 from leeway.model.geometry import pivot_of
 from leeway.model.grid import Volume
+from leeway.model.medium import seen_by
 from leeway.model.plan import Beam, PhotonBeam, Plan
 from leeway.model.scenario import Scenario
 from leeway.support.arrays import Floats
@@ -68,20 +69,23 @@ class PhotonEngine:
         return tables
 
     def final(self, parts: Sequence[Field], medium: Volume, blur: Scenario) -> list[PartDose]:
-        machine, media, pivot_mm = self._machine, _media_of(medium), pivot_of(part.geometry for part in parts)
+        machine, pivot_mm = self._machine, pivot_of(part.geometry for part in parts)
+        media = {part.geometry.boluses: _media_of(seen_by(part.geometry, medium)) for part in parts}
         fields, arcs = by_axis(parts)
         fields = [blurred_field(field, blur) for field in fields] if any(blur.blur_mm) else fields
         across_mm = float(np.linalg.norm(medium.grid.bounds_mm - pivot_mm, axis=1).max())
 
         def of_field(field: Field, region: Region, scenario: Scenario) -> Floats:
             moved = replace(field, geometry=field.geometry.moved(scenario, pivot_mm))
-            return field_dose_gy(moved, machine, media, region.positions_mm, region.bounds_mm)
+            return field_dose_gy(moved, machine, media[field.geometry.boluses], region.positions_mm, region.bounds_mm)
 
         def of_sector(sector: Sector, region: Region, scenario: Scenario) -> Floats:
             turned_mm = across_mm * np.radians(np.linalg.norm(scenario.rotation_deg))
             incident = sector.incident(medium, float(np.linalg.norm(scenario.shift_mm) + turned_mm))
             moved = sector.geometry.moved(scenario, pivot_mm)
-            return incident_dose_gy(incident, moved, sector.machine, media, (region.positions_mm, region.bounds_mm))
+            return incident_dose_gy(
+                incident, moved, sector.machine, media[moved.boluses], (region.positions_mm, region.bounds_mm)
+            )
 
         sectors = [sector for group in arcs for sector in sectors_of(group, machine, blur)]
         return [*(partial(of_field, f) for f in fields), *(partial(of_sector, sector) for sector in sectors)]

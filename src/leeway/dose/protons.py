@@ -15,6 +15,7 @@ from leeway.dose.region import Region
 from leeway.machines.proton import ProtonMachine
 from leeway.model.geometry import BeamGeometry, pivot_of
 from leeway.model.grid import Volume
+from leeway.model.medium import seen_by
 from leeway.model.plan import Beam, Plan, ProtonBeam
 from leeway.model.scenario import Scenario
 from leeway.support.arrays import Floats
@@ -45,7 +46,7 @@ class ProtonEngine:
 
     def final(self, parts: Sequence[ScannedBeam], medium: Volume, blur: Scenario) -> list[PartDose]:
         pivot_mm = pivot_of(part.geometry for part in parts)
-        return [self._final(part, medium, blur, pivot_mm) for part in parts]
+        return [self._final(part, seen_by(part.geometry, medium), blur, pivot_mm) for part in parts]
 
     def _tables(self, part: ScannedBeam, detail: Detail, scene: Scene | None) -> list[tuple[TableKernel, Floats]]:
         """One for each setting of the range shifters."""

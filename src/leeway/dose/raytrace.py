@@ -14,6 +14,7 @@ from leeway.dose.interpolate import trilinear
 from leeway.dose.rays import seen_bounds_mm
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import GRID_SPACING_MM, Volume
+from leeway.model.medium import seen_by
 from leeway.support.arrays import Floats
 from leeway.support.kernels import kernel, parallel_kernel
 
@@ -53,7 +54,7 @@ def trace_depths(
     first_mm = np.array([first[0], first[1], last[2]]) * _STEP_MM
     fan = _Fan(first_mm, np.array(sad_mm, float), geometry.patient_to_beam, np.array(geometry.isocenter_mm))
     depths_mm = np.empty((last - first + 1).astype(int)[[1, 0, 2]], dtype=np.float32)
-    _integrate(fan, medium.values, medium.grid.origin_mm, depths_mm)
+    _integrate(fan, seen_by(geometry, medium).values, medium.grid.origin_mm, depths_mm)
     if reach:
         depths_mm = gaussian_filter(depths_mm, mixing_mm / _STEP_MM, mode="nearest", radius=reach, axes=(0, 1))
     return _read_off(fan, depths_mm, positions_mm)

@@ -53,16 +53,33 @@ def rotation_matrices(rotations_deg: Floats) -> Floats:
     return np.eye(3) + np.sinc(angles / np.pi) * skews + np.sinc(angles / (2 * np.pi)) ** 2 / 2 * skews @ skews
 
 
+@dataclass(frozen=True, order=True)
+class Bolus:
+    """An ROI of the plan's structure set, with what the treatment machine calls it."""
+
+    roi_number: int
+    name: str = ""
+    accessory_code: str = ""
+
+
 @dataclass(frozen=True)
 class BeamGeometry:
-    """`rotation_deg` is a setup error: the whole machine is turned by that vector, in patient coordinates."""
+    """Where a beam points, and the `boluses` that lie in its way.
+
+    `rotation_deg` is a setup error: the whole machine is turned by that vector, in patient coordinates.
+    """
 
     isocenter_mm: Vector
     gantry_deg: float
     collimator_deg: float = 0.0
     couch_deg: float = 0.0
     patient_position: str = "HFS"
+    boluses: tuple[Bolus, ...] = ()
     rotation_deg: Vector = NO_SHIFT
+
+    @property
+    def bolus_numbers(self) -> frozenset[int]:
+        return frozenset(bolus.roi_number for bolus in self.boluses)
 
     @property
     def patient_to_beam(self) -> Floats:

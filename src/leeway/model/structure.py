@@ -21,7 +21,7 @@ class Structure:
 
     `planes` ascend in z. `below_mm` and `above_mm` give each plane's distance to the neighbouring slices. Where the
     next plane is further away than that, the ROI has a gap. `why_empty` tells the user why an ROI that has contours
-    has no planes.
+    has no planes. `number` is its ROINumber, if it was read from a file.
     """
 
     name: str
@@ -32,6 +32,7 @@ class Structure:
     density_override: float | None = None
     stopping_power_override: float | None = None
     why_empty: str = ""
+    number: float | None = None
 
     @property
     def is_empty(self) -> bool:

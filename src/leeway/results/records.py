@@ -135,6 +135,7 @@ def _beam_record(found: PlanResult, beam: Beam) -> records.BeamRecord:
         segments=len(beam.segments) if isinstance(beam, PhotonBeam) else 0,
         layers=len(layers),
         spots=sum(len(layer.metersets) for layer in layers),
+        boluses=[bolus.name or f"ROI {bolus.roi_number}" for bolus in beam.geometry.boluses],
         range_shifters=range_shifter_records(found, beam),
         arc=arc_record(beam),
         delivery=delivery_record(found, [beam]),

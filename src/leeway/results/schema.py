@@ -136,7 +136,10 @@ class RangeShifterRecord(Record):
 
 
 class BeamRecord(Record):
-    """`meterset` is in MU per fraction. Photon beams have segments; proton beams have layers and spots."""
+    """`meterset` is in MU per fraction. Photon beams have segments; proton beams have layers and spots.
+
+    `boluses` has the ID of each, or else its ROI number.
+    """
 
     name: str
     gantry_deg: float
@@ -147,6 +150,7 @@ class BeamRecord(Record):
     segments: int = 0
     layers: int = 0
     spots: int = 0
+    boluses: list[str] = []
     range_shifters: list[RangeShifterRecord] = []
     arc: ArcRecord | None = None
     delivery: DeliveryRecord | None = None

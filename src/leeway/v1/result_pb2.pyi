@@ -370,6 +370,7 @@ class Beam(_message.Message):
     ARC_FIELD_NUMBER: _builtins.int
     DELIVERY_FIELD_NUMBER: _builtins.int
     RANGE_SHIFTERS_FIELD_NUMBER: _builtins.int
+    BOLUSES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the RTPLAN."""
     gantry_deg: _builtins.float
@@ -402,6 +403,10 @@ class Beam(_message.Message):
     def range_shifters(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeShifter]:
         """For protons: each that is in the beam for any layer."""
 
+    @_builtins.property
+    def boluses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ID of each bolus in the beam, or else its ROI number."""
+
     def __init__(
         self,
         *,
@@ -417,10 +422,11 @@ class Beam(_message.Message):
         arc: Global___GantryArc | None = ...,
         delivery: Global___Delivery | None = ...,
         range_shifters: _abc.Iterable[Global___RangeShifter] | None = ...,
+        boluses: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "delivery", b"delivery", "isocenter", b"isocenter"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "collimator_deg", b"collimator_deg", "couch_deg", b"couch_deg", "delivery", b"delivery", "gantry_deg", b"gantry_deg", "isocenter", b"isocenter", "layers", b"layers", "meterset", b"meterset", "name", b"name", "range_shifters", b"range_shifters", "segments", b"segments", "spots", b"spots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arc", b"arc", "boluses", b"boluses", "collimator_deg", b"collimator_deg", "couch_deg", b"couch_deg", "delivery", b"delivery", "gantry_deg", b"gantry_deg", "isocenter", b"isocenter", "layers", b"layers", "meterset", b"meterset", "name", b"name", "range_shifters", b"range_shifters", "segments", b"segments", "spots", b"spots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

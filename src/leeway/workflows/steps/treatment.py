@@ -65,7 +65,7 @@ def patient_of(
     warnings.append(
         Notice(WarningKind.NO_CT, f'No CT is used: "{body.name}" counts as water, apart from density overrides.')
     )
-    return water_patient(treatment.structures, body, modality, warnings, overrides)
+    return water_patient(treatment.structures, body, modality, warnings, overrides, treatment.plan.beams)
 
 
 def check_dose(
