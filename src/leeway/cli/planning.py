@@ -192,6 +192,14 @@ def dose(
     physical: Annotated[
         bool, typer.Option("--physical", help="For protons: do not weight the dose by the RBE.")
     ] = False,
+    let: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For protons: also write the dose-averaged LET in keV/um, as NRRD."),
+    ] = None,
+    variable_rbe: Annotated[
+        float | None,
+        typer.Option(metavar="ALPHA_BETA", help="For protons: use McNamara's RBE, for this alpha/beta in Gy."),
+    ] = None,
     machine: options.MachineOption = None,
     density_overrides: options.Overrides = DensityOverrides.AUTO,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
@@ -213,12 +221,16 @@ def dose(
         range_error_percent=range_error,
         use_ct=not no_ct,
         physical=physical,
+        let=let,
+        variable_rbe=variable_rbe,
         machine=machine,
         density_overrides=density_overrides,
         overwrite=overwrite,
     )
     print_warnings(found["warnings"])
     print_line(f"Wrote {out}: up to {found['max_gy']:.4g} Gy, with the beam model {found['machine']}.")
+    if let:
+        print_line(f"Wrote {let}.")
     print_line(DISCLAIMER, "dim")
 
 

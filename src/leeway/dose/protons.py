@@ -33,8 +33,9 @@ class ProtonEngine:
     final_algorithm = "sub-spot pencil-beam"
     meterset_units: tuple[str, ...] = ("MU", "NP")
 
-    def __init__(self, machine: ProtonMachine) -> None:
-        self._machine, self.rbe = machine, machine.rbe
+    def __init__(self, machine: ProtonMachine, weighs_by_let: bool = False) -> None:
+        """If it `weighs_by_let`, its final dose is each pencil beam's times the LET in keV/um."""
+        self._machine, self.rbe, self._weighs_by_let = machine, machine.rbe, weighs_by_let
 
     def parts(self, beam: Beam, fractions: int) -> list[ScannedBeam]:
         beam = cast(ProtonBeam, beam)
@@ -62,7 +63,7 @@ class ProtonEngine:
 
     def _final(self, part: ScannedBeam, medium: Volume, blur: Scenario, pivot_mm: Floats) -> PartDose:
         kernel = blur_kernel(blur, part.geometry, RAY_SPACING_MM) if any(blur.blur_mm) else None
-        pencil = PencilBeam(part.layers, self._machine, part.sad_mm, kernel)
+        pencil = PencilBeam(part.layers, self._machine, part.sad_mm, kernel, self._weighs_by_let)
 
         def dose_gy(region: Region, scenario: Scenario) -> Floats:
             moved = part.geometry.moved(scenario, pivot_mm)

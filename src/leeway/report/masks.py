@@ -1,4 +1,4 @@
-"""ROIs on the dose grid as NRRD files, which image analysis tools read."""
+"""ROIs and LET on the dose grid as NRRD files, which image analysis tools read."""
 
 import gzip
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from leeway.model.grid import Grid
+from leeway.model.grid import Grid, Volume
 from leeway.support.arrays import Mask
 from leeway.support.errors import InputError
 
@@ -16,6 +16,11 @@ def write_mask(mask: Mask, grid: Grid, path: Path) -> None:
     """SimpleITK could do it, but not under every user's path, and it reports a full disk as any other fault."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(_header(grid) + gzip.compress(mask.astype(np.uint8).tobytes(), 3, mtime=0))
+
+
+def write_let(let_kev_per_um: Volume, path: Path) -> None:
+    header = _header(let_kev_per_um.grid, "float", "endian: little", "content: dose-averaged LET in keV/um")
+    path.write_bytes(header + gzip.compress(let_kev_per_um.values.astype("<f4").tobytes(), 3, mtime=0))
 
 
 def read_mask(path: Path, grid: Grid) -> Mask:
@@ -30,17 +35,18 @@ def read_mask(path: Path, grid: Grid) -> Mask:
         raise InputError(f'"{path}" is missing, or not as Leeway wrote it. Plan the case again.') from None
 
 
-def _header(grid: Grid) -> bytes:
+def _header(grid: Grid, kind: str = "unsigned char", *more: str) -> bytes:
     steps = " ".join(f"({x:g},{y:g},{z:g})" for x, y, z in np.diag(grid.spacing_mm))
     lines = (
         "NRRD0004",
-        "type: unsigned char",
+        f"type: {kind}",
         "dimension: 3",
         "space: left-posterior-superior",
         f"sizes: {' '.join(map(str, grid.shape[::-1]))}",
         f"space directions: {steps}",
         f"space origin: ({','.join(f'{mm:.8g}' for mm in grid.origin_mm)})",
         "encoding: gzip",
+        *more,
     )
     return ("\n".join(lines) + "\n\n").encode()
 

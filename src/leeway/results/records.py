@@ -1,6 +1,6 @@
 """What a run found, as the records of `result.json`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 from leeway.evaluate.distributions import Distributions
@@ -28,6 +28,7 @@ def result_of(
     samples: Sequence[tuple[Sample, Check]],
     distributions: Distributions,
     checks: PlanChecks,
+    lets: Mapping[str, records.LetRecord],
     inputs: records.InputRecord,
     run: Run,
 ) -> records.Result:
@@ -46,6 +47,7 @@ def result_of(
             prescription_gy=roi.role.level_gy if roi.role.prescription else None,
             derived_as=roi.role.derive if roi.is_derived else None,
             alpha_beta_gy=roi.role.alpha_beta_gy,
+            let=lets.get(role),
         )
         for role, roi in patient.every_roi.items()
     }

@@ -12,7 +12,7 @@ FORMAT = 1
 RESULT_FILE, COMPARISON_FILE, REPORT_FILE = "result.json", "compare.json", "report.html"
 PROTOCOL_FILE, DERIVED_ROIS_FILE = "protocol.toml", "derived-rois.dcm"
 DVH_FILE = "dvh.csv"
-DOSE_FILE, DOSE_SUMMARY_FILE = "dose.dcm", "dose.json"
+DOSE_FILE, DOSE_SUMMARY_FILE, LET_FILE = "dose.dcm", "dose.json", "let.nrrd"
 FEATURES_FILE, STABILITY_FILE = "features.csv", "feature-stability.csv"
 MIN_MAX_NAMES = ("voxelwise-min", "voxelwise-max")
 PERCENTILE_NAMES = ("expected", "voxelwise-p10", "voxelwise-p90")
@@ -97,6 +97,15 @@ class ToleranceRecord(Record):
     volume_percent: float
 
 
+class LetRecord(Record):
+    """Of protons, without error. The mean LET is weighted by dose. Dmean and D2% are with McNamara's variable RBE."""
+
+    mean_let_kev_per_um: float
+    alpha_beta_gy: float
+    mean_gy: float
+    near_maximum_gy: float
+
+
 class RoiRecord(Record):
     name: str
     volume_cc: float
@@ -107,6 +116,7 @@ class RoiRecord(Record):
     prescription_gy: float | None = None
     derived_as: str | None = None
     alpha_beta_gy: float | None = None
+    let: LetRecord | None = None
 
 
 class DeliveryRecord(Record):

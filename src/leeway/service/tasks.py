@@ -76,13 +76,20 @@ def _dose_options(task: DoseTask) -> DoseOptions:
     shift_mm, machine = (task.shift.x_mm, task.shift.y_mm, task.shift.z_mm), _machine(task)
     chosen = None if machine is None else machines.load_machine(machine)
     return DoseOptions(
-        shift_mm, not task.no_ct, task.physical, chosen, task.range_error_percent, _picks(task), _overrides(task)
+        shift_mm,
+        not task.no_ct,
+        task.physical,
+        chosen,
+        task.range_error_percent,
+        _picks(task),
+        _overrides(task),
+        task.variable_rbe_alpha_beta_gy if task.HasField("variable_rbe_alpha_beta_gy") else None,
     )
 
 
 _KINDS: dict[str, Callable[[Any], Work]] = {
     "plan": _planning,
-    "dose": lambda task: remote.dosing(_dose_options(task)),
+    "dose": lambda task: remote.dosing(_dose_options(task), task.let_map),
     "evaluate": _evaluating,
     "compare": _comparing,
 }

@@ -296,6 +296,8 @@ class DoseTask(_message.Message):
     STRUCTURES_NAME_FIELD_NUMBER: _builtins.int
     CT_NAME_FIELD_NUMBER: _builtins.int
     DENSITY_OVERRIDES_FIELD_NUMBER: _builtins.int
+    LET_MAP_FIELD_NUMBER: _builtins.int
+    VARIABLE_RBE_ALPHA_BETA_GY_FIELD_NUMBER: _builtins.int
     plan_name: _builtins.str
     """The RTPLAN's UploadFile.name, or its name in the zip. Needed only if the case has several."""
     no_ct: _builtins.bool
@@ -312,6 +314,10 @@ class DoseTask(_message.Message):
     """As in PlanTask."""
     density_overrides: _protocol_pb2.DensityOverrides.ValueType
     """As in PlanTask."""
+    let_map: _builtins.bool
+    """For protons: also write the dose-averaged LET in keV/um, as the ResultFile let.nrrd."""
+    variable_rbe_alpha_beta_gy: _builtins.float
+    """For protons: weight the dose by McNamara's RBE for this alpha/beta, from 0.5 to 100. Unset: the machine's RBE."""
     @_builtins.property
     def shift(self) -> _protocol_pb2.Vector:
         """How far to move the isocentres. Unset: not at all."""
@@ -333,13 +339,20 @@ class DoseTask(_message.Message):
         structures_name: _builtins.str = ...,
         ct_name: _builtins.str = ...,
         density_overrides: _protocol_pb2.DensityOverrides.ValueType = ...,
+        let_map: _builtins.bool = ...,
+        variable_rbe_alpha_beta_gy: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "shift", b"shift"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_variable_rbe_alpha_beta_gy", b"_variable_rbe_alpha_beta_gy", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "shift", b"shift", "variable_rbe_alpha_beta_gy", b"variable_rbe_alpha_beta_gy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ct_name", b"ct_name", "density_overrides", b"density_overrides", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "no_ct", b"no_ct", "physical", b"physical", "plan_name", b"plan_name", "range_error_percent", b"range_error_percent", "shift", b"shift", "structures_name", b"structures_name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_variable_rbe_alpha_beta_gy", b"_variable_rbe_alpha_beta_gy", "ct_name", b"ct_name", "density_overrides", b"density_overrides", "let_map", b"let_map", "machine_file", b"machine_file", "machine_name", b"machine_name", "machine_source", b"machine_source", "no_ct", b"no_ct", "physical", b"physical", "plan_name", b"plan_name", "range_error_percent", b"range_error_percent", "shift", b"shift", "structures_name", b"structures_name", "variable_rbe_alpha_beta_gy", b"variable_rbe_alpha_beta_gy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__variable_rbe_alpha_beta_gy: _TypeAlias = _typing.Literal["variable_rbe_alpha_beta_gy"]  # noqa: Y015
+    _WhichOneofArgType__variable_rbe_alpha_beta_gy: _TypeAlias = _typing.Literal["_variable_rbe_alpha_beta_gy", b"_variable_rbe_alpha_beta_gy"]  # noqa: Y015
     _WhichOneofReturnType_machine_source: _TypeAlias = _typing.Literal["machine_name", "machine_file"]  # noqa: Y015
     _WhichOneofArgType_machine_source: _TypeAlias = _typing.Literal["machine_source", b"machine_source"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__variable_rbe_alpha_beta_gy) -> _WhichOneofReturnType__variable_rbe_alpha_beta_gy | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_machine_source) -> _WhichOneofReturnType_machine_source | None: ...
 
 Global___DoseTask: _TypeAlias = DoseTask  # noqa: Y015

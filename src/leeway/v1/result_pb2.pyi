@@ -306,6 +306,7 @@ class Roi(_message.Message):
     PRESCRIPTION_GY_FIELD_NUMBER: _builtins.int
     DERIVED_AS_FIELD_NUMBER: _builtins.int
     ALPHA_BETA_GY_FIELD_NUMBER: _builtins.int
+    LET_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As in the structure set."""
     volume_cc: _builtins.float
@@ -324,6 +325,10 @@ class Roi(_message.Message):
     """The role's `derive`, if the ROI was made by it."""
     alpha_beta_gy: _builtins.float
     """The role's alpha/beta, if it has one."""
+    @_builtins.property
+    def let(self) -> Global___Let:
+        """For protons."""
+
     def __init__(
         self,
         *,
@@ -336,10 +341,11 @@ class Roi(_message.Message):
         prescription_gy: _builtins.float | None = ...,
         derived_as: _builtins.str = ...,
         alpha_beta_gy: _builtins.float | None = ...,
+        let: Global___Let | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "prescription_gy", b"prescription_gy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "let", b"let", "prescription_gy", b"prescription_gy"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "derived_as", b"derived_as", "mask_file", b"mask_file", "mean_dose_gy", b"mean_dose_gy", "name", b"name", "prescription_gy", b"prescription_gy", "robust", b"robust", "target", b"target", "volume_cc", b"volume_cc"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy", "_prescription_gy", b"_prescription_gy", "alpha_beta_gy", b"alpha_beta_gy", "derived_as", b"derived_as", "let", b"let", "mask_file", b"mask_file", "mean_dose_gy", b"mean_dose_gy", "name", b"name", "prescription_gy", b"prescription_gy", "robust", b"robust", "target", b"target", "volume_cc", b"volume_cc"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__alpha_beta_gy: _TypeAlias = _typing.Literal["alpha_beta_gy"]  # noqa: Y015
     _WhichOneofArgType__alpha_beta_gy: _TypeAlias = _typing.Literal["_alpha_beta_gy", b"_alpha_beta_gy"]  # noqa: Y015
@@ -351,6 +357,40 @@ class Roi(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__prescription_gy) -> _WhichOneofReturnType__prescription_gy | None: ...
 
 Global___Roi: _TypeAlias = Roi  # noqa: Y015
+
+@_typing.final
+class Let(_message.Message):
+    """An ROI's LET without error, and its dose with McNamara's variable RBE. No goal is judged by these."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEAN_LET_KEV_PER_UM_FIELD_NUMBER: _builtins.int
+    ALPHA_BETA_GY_FIELD_NUMBER: _builtins.int
+    MEAN_GY_FIELD_NUMBER: _builtins.int
+    NEAR_MAXIMUM_GY_FIELD_NUMBER: _builtins.int
+    mean_let_kev_per_um: _builtins.float
+    """The mean of the dose-averaged LET, weighted by dose."""
+    alpha_beta_gy: _builtins.float
+    """The role's, or else 3."""
+    mean_gy: _builtins.float
+    """Dmean."""
+    near_maximum_gy: _builtins.float
+    """D2%."""
+    def __init__(
+        self,
+        *,
+        mean_let_kev_per_um: _builtins.float = ...,
+        alpha_beta_gy: _builtins.float = ...,
+        mean_gy: _builtins.float = ...,
+        near_maximum_gy: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alpha_beta_gy", b"alpha_beta_gy", "mean_gy", b"mean_gy", "mean_let_kev_per_um", b"mean_let_kev_per_um", "near_maximum_gy", b"near_maximum_gy"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Let: _TypeAlias = Let  # noqa: Y015
 
 @_typing.final
 class Beam(_message.Message):

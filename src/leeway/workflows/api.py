@@ -1,6 +1,7 @@
 """The functions that `leeway` exports. Each loads the numerical libraries only when it is called."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from leeway.model.choices import (
     Technique,
     choice,
 )
+from leeway.support.errors import InputError
 from leeway.support.picks import AnyPath, Picks
 from leeway.support.progress import Progress
 
@@ -201,11 +203,16 @@ def compute_dose(
     range_error_percent: float = 0.0,
     use_ct: bool = True,
     physical: bool = False,
+    let: AnyPath | None = None,
+    variable_rbe: float | None = None,
     machine: AnyPath | None = None,
     density_overrides: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write the RTDOSE of the case's RTPLAN, or of the file `plan`.
+
+    For protons, `let` names an NRRD file for the dose-averaged LET, and `variable_rbe` is the alpha/beta in Gy
+    for which McNamara's RBE weights the dose.
 
     Returns `machine`, `max_gy`, `warnings` and `warning_kinds`.
     """
@@ -218,9 +225,12 @@ def compute_dose(
     chosen = None if machine is None else load_machine(_name_or_path(machine))
     picks = Picks.of(case, plan, structures, ct, plan_may_lie_apart=True)
     overrides = choice(DensityOverrides, density_overrides) or DensityOverrides.AUTO
-    options = DoseOptions(shift_mm, use_ct, physical, chosen, range_error_percent, picks, overrides)
-    with output_file(Path(file), overwrite) as draft:
-        return dose.compute_dose(Path(case), draft, options, Run(None)).model_dump()
+    options = DoseOptions(shift_mm, use_ct, physical, chosen, range_error_percent, picks, overrides, variable_rbe)
+    if let is not None and Path(let).resolve() == Path(file).resolve():
+        raise InputError(f'The dose and the LET cannot both be "{file}". Give the LET a name such as let.nrrd.')
+    let_file = nullcontext() if let is None else output_file(Path(let), overwrite)
+    with output_file(Path(file), overwrite) as draft, let_file as let_draft:
+        return dose.compute_dose(Path(case), draft, options, Run(None), let_draft).model_dump()
 
 
 def inspect(path: AnyPath) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from contextlib import closing
 from functools import partial
 from itertools import islice
 from operator import call
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from leeway.dose.engine import PartDose
+from leeway.dose.engine import DoseEngine, PartDose
 from leeway.dose.engines import delivered, engine_of
 from leeway.dose.region import Region
 from leeway.machines.file import Machine
@@ -27,8 +27,16 @@ class DoseRequest(NamedTuple):
 class FinalDose:
     """The dose of all fractions, weighted by the machine's RBE unless `is_physical`."""
 
-    def __init__(self, plan: Plan, machine: Machine, medium: Volume, is_physical: bool = False) -> None:
-        engine = engine_of(machine)
+    def __init__(
+        self,
+        plan: Plan,
+        machine: Machine,
+        medium: Volume,
+        is_physical: bool = False,
+        engine: DoseEngine[Any] | None = None,
+    ) -> None:
+        """An `engine` takes the place of the machine's usual one."""
+        engine = engine or engine_of(machine)
         self._with_blur = partial(engine.final, delivered(plan, machine), medium)
         self._parts_by_blur = {NOMINAL: self._with_blur(NOMINAL)}
         self._weighting = 1.0 if is_physical else engine.rbe

@@ -16,6 +16,7 @@ from leeway.dose.fast.lookup import Points, look_up_alone
 from leeway.dose.fast.table import Axis, Layout, Layouts
 from leeway.dose.layers import SpotLayer, moments_behind
 from leeway.dose.rays import Rays, cell_thickness_mm, matter_heights_mm, seen_bounds_mm
+from leeway.machines.let import let_kev_per_um
 from leeway.machines.proton import ProtonMachine
 from leeway.model.geometry import BeamGeometry
 from leeway.model.grid import Volume
@@ -57,6 +58,7 @@ class PencilBeam:
         machine: ProtonMachine,
         sad_mm: tuple[float, float],
         blur: Floats | None = None,
+        weighs_by_let: bool = False,
     ) -> None:
         self._sad_mm, self._source = sad_mm, machine.source
         source, self._energies_mev = machine.source, np.array([layer.energy_mev for layer in layers])
@@ -92,6 +94,9 @@ class PencilBeam:
         in_depth = np.array(
             [_in_depth(machine, *pair, depths_mm) for pair in zip(self._energies_mev, ranges_mm, strict=True)]
         )
+        if weighs_by_let:
+            lets = np.array([let_kev_per_um(machine, energy_mev, depths_mm) for energy_mev in self._energies_mev])
+            in_depth[..., 1::2] *= lets[..., None]
         self._layers = _Layers(
             fluence_mu.astype(np.float32),
             np.array([layer.pull_back_mm for layer in layers], dtype=float),

@@ -164,8 +164,13 @@ class DoseOptions:
     range_error_percent: float
     picks: Picks
     overrides: DensityOverrides = DensityOverrides.AUTO
+    variable_rbe_gy: float | None = None  # the alpha/beta
 
     def __post_init__(self) -> None:
+        if self.variable_rbe_gy is not None and not 0.5 <= self.variable_rbe_gy <= 100:
+            raise InputError("The variable RBE needs an alpha/beta of 0.5 to 100 Gy. 3 is usual for late effects.")
+        if self.variable_rbe_gy and self.is_physical:
+            raise InputError("A physical dose has no RBE. Ask for either that or the variable RBE.")
         if not abs(self.range_error_percent) <= _LARGEST_RANGE_ERROR_PERCENT:
             raise InputError(f"A range error may be up to {_LARGEST_RANGE_ERROR_PERCENT:g} %. 3.5 is usual.")
         try:

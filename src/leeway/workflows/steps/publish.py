@@ -22,6 +22,7 @@ from leeway.report.dose_planes import DosePlanes
 from leeway.report.dvh_table import dvhs_as_csv
 from leeway.report.masks import write_mask
 from leeway.report.page import Exhibits, write_report
+from leeway.results.let_records import let_records
 from leeway.results.output import files_in
 from leeway.results.plan_result import PlanResult
 from leeway.results.records import result_of
@@ -73,6 +74,7 @@ def publish(found: PlanResult, inputs: Inputs, folder: Path, run: Run) -> Result
         statistics = CourseStatistics(found.assessment, found.planned.dose, region, inputs.options.percentile_doses)
         outcomes, extremes_gy = _write_doses(found, region, files, (planes, checker, statistics), run)
         run.warnings += checker.objections()
+        lets = let_records(found, region)
     with run.stage(_COURSES):
         samples = statistics.samples(run)
         distributions = statistics.distributions([sample for sample, _ in samples])
@@ -82,7 +84,9 @@ def publish(found: PlanResult, inputs: Inputs, folder: Path, run: Run) -> Result
             files.write_scenario(NamedScenario(name), number, dose_gy)
             planes.add(name, dose_gy)
     with run.stage(_REPORT):
-        result = result_of(found, outcomes, samples, distributions, checker.checks, _input_record(found, inputs), run)
+        result = result_of(
+            found, outcomes, samples, distributions, checker.checks, lets, _input_record(found, inputs), run
+        )
         listed = {"min_max_files": MIN_MAX_NAMES, "percentile_files": PERCENTILE_NAMES}
         result = result.model_copy(
             update={key: [dose_file(name) for name in names if name in summaries_gy] for key, names in listed.items()}

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from leeway.cluster.messages import Work
-from leeway.results.schema import DOSE_FILE, DOSE_SUMMARY_FILE
+from leeway.results.schema import DOSE_FILE, DOSE_SUMMARY_FILE, LET_FILE
 from leeway.support.progress import Watcher
 from leeway.support.run import Run
 from leeway.workflows.steps.options import DoseOptions, PlanOptions
@@ -22,8 +22,8 @@ def evaluating(options: PlanOptions) -> Work:
     return partial(_evaluate, options)
 
 
-def dosing(options: DoseOptions) -> Work:
-    return partial(_dose, options)
+def dosing(options: DoseOptions, has_let: bool) -> Work:
+    return partial(_dose, options, has_let)
 
 
 def _evaluate(options: PlanOptions, case: Path, folder: Path, watcher: Watcher) -> None:
@@ -32,10 +32,10 @@ def _evaluate(options: PlanOptions, case: Path, folder: Path, watcher: Watcher) 
     evaluate_case(case, folder, options, Run(watcher))
 
 
-def _dose(options: DoseOptions, case: Path, folder: Path, watcher: Watcher) -> None:
+def _dose(options: DoseOptions, has_let: bool, case: Path, folder: Path, watcher: Watcher) -> None:
     from leeway.workflows.dose import compute_dose
 
-    summary = compute_dose(case, folder / DOSE_FILE, options, Run(watcher))
+    summary = compute_dose(case, folder / DOSE_FILE, options, Run(watcher), folder / LET_FILE if has_let else None)
     (folder / DOSE_SUMMARY_FILE).write_text(summary.model_dump_json(indent=2), encoding="utf-8")
 
 
