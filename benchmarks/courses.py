@@ -51,8 +51,9 @@ CASES = {
     "neck-66": (DATA / "necks/neck-66", builtin("head-neck", rotation_sigma_deg=1.0), "photon"),
     "five-photon": (PATIENT, FIVE, "photon"),
     "five-proton": (PATIENT, FIVE.replace("range_percent", "range_sigma_percent = 1.5\nrange_percent"), "proton"),
+    "five-turned": (PATIENT, FIVE.replace("range_percent", "rotation_sigma_deg = 2.0\nrange_percent"), "proton"),
 }
-PATIENTS, SUMMED = list(CASES)[:3], ["five-photon", "five-proton", "neck-66"]
+PATIENTS, SUMMED = list(CASES)[:3], ["five-photon", "five-proton", "five-turned", "neck-66"]
 
 
 def organs(means_gy, result):
@@ -108,7 +109,7 @@ def sums(out, name):
     goals, tolerance, count = RobustGoals(evaluator, estimate), evaluator.tolerance, error.fractions
     checked(sample_goals(goals, reported_courses(error), tolerance), goals, evaluator, final)
     courses = draw_courses(error, SUMMED_COURSES, FRESH_SEED)
-    gaps = sample_goals(goals, courses, tolerance).values
+    gaps = goals.values(courses.drawn)
     for gap, course in zip(gaps, courses.drawn, strict=True):
         doses_gy = final.each([DoseRequest(evaluator.near, fraction) for fraction in course.each_fraction])
         sum_gy, squares_gy2 = np.sum([(one.values / count, (one.values / count) ** 2) for one in doses_gy], axis=0)

@@ -172,6 +172,8 @@ layer_spacing_mm = 7
 towards_target = true
 max_delivery_s = 120
 edge_weight = 0
+range_shifter = "RS 5cm"
+air_gap_mm = 80
 arc = [
     { start_deg = 0, stop_deg = 90, couch_deg = 5, collimator_deg = 0, isocenter_mm = [1, 0, 0], targets = ["low"] },
     { start_deg = 181, stop_deg = 0 },
@@ -231,6 +233,8 @@ WHOLE_MESSAGE = wire.Protocol(
         towards_target=True,
         max_delivery_s=120,
         edge_weight=0,
+        range_shifter="RS 5cm",
+        air_gap_mm=80,
         arc=[
             wire.Arc(start_deg=0, stop_deg=90, couch_deg=5, collimator_deg=0, isocenter={"x_mm": 1}, targets=["low"]),
             wire.Arc(start_deg=181, stop_deg=0),
@@ -366,10 +370,12 @@ def whole(released):
     delivery = {"technique": "vmat", "mu_per_gy": 250.0, "time_s": 120.0, "edge_metric_per_mm": 0.2}
     beam |= {"delivery": delivery, "arc": {"start_deg": 10, "stop_deg": 90, "direction": "clockwise", "travel_deg": 80}}
     errors = {"random_sigma_mm": (1, 2, 3), "rotation_sigma_deg": (0.5, 1.5, 2.5), "range_sigma_percent": 1.0}
-    aim = {"asked": 0.9, "reached": True, "steering": 0.91, "steering_samples": 500}
+    aim = {"asked": 0.9, "reached": True, "steering": 0.91, "steering_samples": 500, "least_dose": True}
     shares = {"every_goal": 0.5, "every_goal_interval": (0.4, 0.6), "coverage": 0.95, "aim": aim}
     spread = {"kind": "implied", "unit": "Gy", "courses": 200, "percentiles": (27, 28, 29), "met": 0.8}
     roi_more = {"prescription_gy": 30, "derived_as": "a - b", "alpha_beta_gy": 3}
+    roi_more["let"] = {"mean_let_kev_per_um": 2.5, "alpha_beta_gy": 3, "mean_gy": 31.0, "near_maximum_gy": 33.0}
+    beam |= {"boluses": ["Flab"], "range_shifters": [{"name": "RS", "thickness_mm": 40, "distance_mm": 200}]}
     added = {
         "distributions": [floor | spread | {"eqd2_gy": (30, 32, 34)}, floor | spread],
         "percentile_files": ["dose/expected.dcm"],

@@ -462,8 +462,8 @@ def test_courses_are_told_with_their_errors_and_what_the_sets_promise(neck, caps
     assert wording.error_model_in_words(with_courses(result, **errors)) == (
         "A course has one systematic shift with sigma 5 mm, cut off at 2 mm. It has one rotation about the isocentre, "
         "with sigma 1, 1, 0.5 deg (x, y, z). Each of its 2 fractions adds a random shift with sigma 3 mm. These "
-        "errors are normal. The fractions are added as EQD2, with an alpha/beta of 2 Gy for cord. Other roles add "
-        "physical dose. The range error is systematic, with sigma 1.5%, cut off at 3%."
+        "errors are normal. The fractions are added as EQD2, with an alpha/beta of 2 Gy for cord. For other roles "
+        "they are added plainly. The range error is systematic, with sigma 1.5%, cut off at 3%."
     )
     assert not wording.has_courses(with_courses(result, random_sigma_mm=(3, 0, 3), rotation_sigma_deg=(1, 1, 1)))
     summary.print_summary(with_courses(result, range_sigma_percent=1.5, range_percent=3), neck[0])
@@ -484,16 +484,19 @@ def test_courses_are_told_with_their_errors_and_what_the_sets_promise(neck, caps
         ("optimized", 0.9, True, "The aim was 90%. The plan has the least dose to healthy tissue"),
         ("optimized", 0.95, True, "The sampled figure falls short of the aim"),
         ("optimized", 0.995, False, "The aim of 99.5% was not reached, so this is the likeliest plan"),
+        ("optimized", 0.85, True, "The aim of 85% was only reached by the likeliest plan"),
         ("margin", 0.85, True, "The sampled probability reaches the aim of 85%."),
         (None, 0.95, False, "The sampled probability falls short of the aim of 95%."),
     ],
 )
 def test_no_goal_limits_sets_that_an_aim_has_sized(neck, method, asked, reached, words):
-    result = with_courses(leeway.Result.load(neck[0]), schema.AimRecord(asked=asked, reached=reached))
+    least_dose = reached and method == "optimized" and "likeliest" not in words
+    aim = schema.AimRecord(asked=asked, reached=reached, least_dose=least_dose)
+    result = with_courses(leeway.Result.load(neck[0]), aim)
     sets = {role: by_way | {"anterior_mm": 1.0} for role, by_way in result.uncertainty_sets.items()}
     answer = " ".join(wording.answer(changed(result, method=method, uncertainty_sets=sets)))
     assert words in answer
-    assert ("limited by" in answer) != (method == "optimized" and reached)
+    assert ("limited by" in answer) != least_dose
     assert "the full 1.0" not in answer
 
 

@@ -131,7 +131,7 @@ def probability_of(text: str | None) -> float | None:
 
 
 def trade_off_of(text: str | None) -> list[float] | None:
-    return None if text is None else list(map(_share, text.replace(",", " ").split()))
+    return None if text is None else list(map(_share, text.replace(",", " ").split() or [text]))
 
 
 def _share(text: str) -> float:
