@@ -33,11 +33,24 @@ from robustness import shifts_inside
 
 DATA = cases.PATIENT.parent
 CASES = cases.CASES | {"neck-66": (DATA / "necks/neck-66", "head-neck"), "lung-001": (DATA / "lung-001", "lung")}
+BOUNDS_MM = {"head-neck": 4.0, "lung": 5.0}
+
+
+def case_of(out, name):
+    """The folder, and a protocol for the likeliest plan under systematic shifts alone."""
+    case, protocol = CASES[name]
+    if protocol not in BOUNDS_MM:
+        return case, protocol
+    removed = dict.fromkeys(("probability", "random_sigma_mm", "rotation_sigma_deg"))
+    (out / f"{protocol}.toml").write_text(cases.builtin(protocol, bound_mm=BOUNDS_MM[protocol], **removed))
+    return case, out / f"{protocol}.toml"
+
+
 VENDOR_ARCS = "monaco5-lung/VMAT/2018CompLung_VMAT.dcm", "monaco-fff-vmat/vmat_example.dcm"
 
 
 def plans(out, name):
-    case, protocol = CASES[name]
+    case, protocol = case_of(out, name)
     free = out / f"{name}-free.toml"
     free.write_text(protocol_text(load_protocol(protocol)).replace("\nmax_segments", "\nedge_weight = 0\nmax_segments"))
     kinds = {"vmat": (protocol, "vmat"), "step-and-shoot": (protocol, None), "free": (free, None)}
@@ -55,7 +68,7 @@ def plans(out, name):
 
 def _final_doses(out, name):
     """From the written file: by sectors, and by a fixed field for every 2 degrees."""
-    (case, protocol), path = CASES[name], out / f"{name}-vmat" / "plan.dcm"
+    (case, protocol), path = case_of(out, name), out / f"{name}-vmat" / "plan.dcm"
     prepared, _ = prepare_case(case, PlanOptions.load(protocol, {}, None, None, None), Run(None))
     given = read_treatment(case, True, [], Picks(path)).plan, prepared.setup.machine, prepared.evaluator.patient.medium
     with patch.object(arcs, "_FEWEST_FIELDS", np.inf):

@@ -1,5 +1,6 @@
 """Cases for the benchmarks, besides the sample and pelvis-003."""
 
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from leeway.anatomy.outline import structure_above_zero
 from leeway.anatomy.phantom import Pelvis, pelvis_case
 from leeway.model.case import Case
 from leeway.model.grid import Grid, Volume
+from leeway.protocols.file import BUILTIN_FOLDER
 
 ROOT = Path(__file__).resolve().parents[1]
 SAMPLE, PATIENT = ROOT / "sample_dicom", ROOT.parent / "shared/data/pelvis-003"
@@ -50,6 +52,15 @@ roles.ptv = { robust = true, goals = ["D95% >= 50 Gy", "D10% <= 55 Gy"] }
 roles.core = { goals = ["D5% <= 10 Gy"] }
 roles.body = { goals = ["Dmax <= 60 Gy"] }
 """
+
+
+def builtin(name, **keys):
+    """With these keys of [setup_error] set, or with None removed."""
+    text = (BUILTIN_FOLDER / f"{name}.toml").read_text()
+    for key, value in keys.items():
+        text = re.sub(rf"(?m)^{key} = .*\n", "", text)
+        text = text if value is None else text.replace("[setup_error]\n", f"[setup_error]\n{key} = {value}\n")
+    return text
 
 
 def other_sites():

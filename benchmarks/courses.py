@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import leeway
-from cases import PATIENT
+from cases import PATIENT, builtin
 from leeway.dicom.read_case import read_case, read_treatment
 from leeway.dose.final.dose import DoseRequest, FinalDose
 from leeway.evaluate.estimate import Estimate
@@ -19,7 +19,6 @@ from leeway.evaluate.sampling import RobustGoals, checked, reported_courses, sam
 from leeway.model.choices import Method, Modality, Scenarios
 from leeway.model.grid import Volume
 from leeway.optimize.baselines import METHODS
-from leeway.protocols.file import BUILTIN_FOLDER
 from leeway.support.picks import Picks
 from leeway.support.run import Run
 from leeway.support.threads import one_blas_thread
@@ -32,15 +31,6 @@ from sites import DATA, dose_in, draw_slices, planned
 
 SUMMED_COURSES, FRESH_SEED = 30, 77_000
 MOST_TRIES, NEAR_ENOUGH = 4, 0.004
-
-
-def builtin(name, **keys):
-    """With these keys of [setup_error] set, or with None removed."""
-    text = (BUILTIN_FOLDER / f"{name}.toml").read_text()
-    for key, value in keys.items():
-        text = re.sub(rf"(?m)^{key} = .*\n", "", text)
-        text = text if value is None else text.replace("[setup_error]\n", f"[setup_error]\n{key} = {value}\n")
-    return text
 
 
 PELVIS = builtin("prostate-tight", sigma_mm=3.0, bound_mm=9.0, random_sigma_mm=2.5)
