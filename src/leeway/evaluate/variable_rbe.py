@@ -36,13 +36,14 @@ def roi_lets(
     evaluator: GoalEvaluator, physical_gy: Volume, let_kev_per_um: Volume, fractions: int
 ) -> dict[str, RoiLet]:
     weighted = Volume(physical_gy.grid, physical_gy.values * let_kev_per_um.values)
+    with_let_gy = Volume(physical_gy.grid, physical_gy.values * (let_kev_per_um.values > 0))  # faint dose has none
     alpha_betas_gy = {
         name: roi.role.alpha_beta_gy or USUAL_ALPHA_BETA_GY for name, roi in evaluator.patient.every_roi.items()
     }
     doses_gy = {gy: variable_rbe_gy(physical_gy, let_kev_per_um, fractions, gy) for gy in set(alpha_betas_gy.values())}
     found = {}
     for role, alpha_beta_gy in alpha_betas_gy.items():
-        mean_let = evaluator.dvh(role, weighted).mean_gy / max(evaluator.dvh(role, physical_gy).mean_gy, 1e-9)
+        mean_let = evaluator.dvh(role, weighted).mean_gy / max(evaluator.dvh(role, with_let_gy).mean_gy, 1e-9)
         dvh = evaluator.dvh(role, doses_gy[alpha_beta_gy])
         found[role] = RoiLet(mean_let, alpha_beta_gy, dvh.mean_gy, dvh.value(NEAR_MAXIMUM))
     return found
