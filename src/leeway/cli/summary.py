@@ -41,8 +41,7 @@ def print_summary(result: Result, out: Path) -> None:
     print_paragraph(first, "bold" if is_sound else "bold red")
     for sentences in others:
         print_paragraph(sentences)
-    if wording.has_courses(result) or result.setup_error.range_sigma_percent:
-        print_paragraph(wording.error_model_in_words(result), "dim")
+    _print_error_model(result)
     if result.solves:
         print_paragraph(wording.solver_in_words(result), "dim")
     if not has_failed:
@@ -56,14 +55,19 @@ def print_comparison(comparison: Comparison, out: Path) -> None:
     print_paragraph(f"{comparison.modality.capitalize()} plans for the protocol {comparison.protocol}.", "bold")
     print_table(["", *results], wording.comparison_rows(comparison, results), text_columns=(0,), wrapped=range(5))
     print_paragraph(wording.compared_in_words(results), "dim")
-    if wording.has_courses(ours) or ours.setup_error.range_sigma_percent:
-        print_paragraph(wording.error_model_in_words(ours), "dim")
+    _print_error_model(ours)
     if comparison.trade_off:
         _print_trade_off(TradeOff(comparison, results, _MOST_ORGANS_IF_NARROW if is_narrow() else _MOST_ORGANS))
     print_warnings(comparison.warnings)
     if ours.unmet_goals or ours.broken_promises:
         print_paragraph(wording.answer(ours)[0], "bold red")
     _print_end(comparison, out)
+
+
+def _print_error_model(result: Result) -> None:
+    """Only where there is more to it than one shift."""
+    if wording.has_courses(result) or result.setup_error.range_sigma_percent:
+        print_paragraph(wording.error_model_in_words(result), "dim")
 
 
 def _print_trade_off(trade_off: TradeOff) -> None:

@@ -60,5 +60,5 @@ class CourseStatistics:
         return self._dvhs.distributions(samples)
 
     def percentile_doses(self) -> list[Volume]:
-        """None unless they were asked for."""
+        """Empty unless they were asked for."""
         return self._voxels.over(self._assessment.sample.courses[:SHOWN_COURSES]) if self._voxels else []

@@ -104,21 +104,8 @@ def minimize_healthy_dose(
     """
     # The smoothing of the probability keeps a distance this far from a bound that nothing else holds it back from.
     fixed_mm = np.where(distances_mm > lattice.largest_mm - SMOOTHING_MM, lattice.largest_mm, distances_mm)
-    return Formulation(
-        geometry,
-        evaluator,
-        lattice,
-        objective=(
-            *healthy_dose(geometry, lattice, weight=0.4),
-            Roughness(0.5),
-            AperturePenalty(),
-            Improbability(lattice.error),
-            Shrinkage(fixed_mm, per_mm=4.0),
-        ),
-        constraints=goal_constraints(evaluator),
-        distance_bounds_mm=(np.zeros_like(fixed_mm), fixed_mm),
-        is_final=True,
-    )
+    on_distances = Improbability(lattice.error), Shrinkage(fixed_mm, per_mm=4.0)
+    return _least_dose(geometry, evaluator, lattice, on_distances, fixed_mm)
 
 
 def minimize_dose_at_size(
@@ -132,18 +119,24 @@ def minimize_dose_at_size(
 
     The chance constraint is elastic, at a price above that of mean dose and below those of the goals.
     """
+    on_distances = (SizeShortfall(lattice.error, size, per_mm=60.0),)
+    return _least_dose(geometry, evaluator, lattice, on_distances, lattice.largest_mm)
+
+
+def _least_dose(
+    geometry: Geometry,
+    evaluator: GoalEvaluator,
+    lattice: ScenarioLattice,
+    on_distances: tuple[Term, ...],
+    largest_mm: Floats,
+) -> Formulation:
     return Formulation(
         geometry,
         evaluator,
         lattice,
-        objective=(
-            *healthy_dose(geometry, lattice, weight=0.4),
-            Roughness(0.5),
-            AperturePenalty(),
-            SizeShortfall(lattice.error, size, per_mm=60.0),
-        ),
+        objective=(*healthy_dose(geometry, lattice, weight=0.4), Roughness(0.5), AperturePenalty(), *on_distances),
         constraints=goal_constraints(evaluator),
-        distance_bounds_mm=(np.zeros_like(lattice.largest_mm), lattice.largest_mm),
+        distance_bounds_mm=(np.zeros_like(largest_mm), largest_mm),
         is_final=True,
     )
 

@@ -10,7 +10,7 @@ from leeway.results.schema import LetRecord
 
 
 def let_records(found: PlanResult, region: Region) -> dict[str, LetRecord]:
-    """None for photons. The region holds every ROI."""
+    """Empty for photons. The region holds every ROI."""
     if not isinstance(machine := found.machine, ProtonMachine):
         return {}
     plan, medium = found.planned.plan, found.evaluator.patient.medium
